@@ -1,0 +1,53 @@
+"""Model and solve semi-infinite programs, with answers checked on the whole index set."""
+
+from sip_model.driver.history import Round
+from sip_model.errors import MethodError, ModelError
+from sip_model.export import NLP
+from sip_model.model import Model
+from sip_model.modelling.declarations import Constraint
+from sip_model.results.active import Active
+from sip_model.results.check import Check, WorstCase
+from sip_model.results.solution import Solution
+from sip_model.sets import (
+    Ball,
+    Box,
+    Ellipsoid,
+    Finite,
+    IndexSet,
+    Interval,
+    Polytope,
+    Region,
+    Simplex,
+    Sphere,
+    Union,
+)
+from sip_model.status import Status
+from transcriptions import Entropy, Exchange, Grid
+
+__all__ = [
+    "NLP",
+    "Active",
+    "Ball",
+    "Box",
+    "Check",
+    "Constraint",
+    "Ellipsoid",
+    "Entropy",
+    "Exchange",
+    "Finite",
+    "Grid",
+    "IndexSet",
+    "Interval",
+    "MethodError",
+    "Model",
+    "ModelError",
+    "Polytope",
+    "Region",
+    "Round",
+    "Simplex",
+    "Solution",
+    "Sphere",
+    "Status",
+    "Union",
+    "WorstCase",
+]

@@ -5,15 +5,15 @@ from __future__ import annotations
 import inspect
 import os
 
+from transcriptions.options import MethodError
+
+__all__ = ["MethodError", "ModelError", "user_line"]
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class ModelError(ValueError):
     """The model, or something passed with it, is wrong."""
-
-
-class MethodError(ValueError):
-    """The method is unknown, or doesn't fit the model."""
 
 
 def user_line() -> str:

@@ -1,0 +1,28 @@
+"""The mathematics of sip-model: the problem and NLP types, the protocol, and one file a method.
+
+The names here are what a method of your own is written against.
+"""
+
+from transcriptions.entropy import Entropy
+from transcriptions.exchange import Exchange
+from transcriptions.flat import Answer, Exit
+from transcriptions.grid import Grid
+from transcriptions.nlp import NLP
+from transcriptions.problem import Problem
+from transcriptions.protocol import Iterate, Outcome, Step, Transcription, Update, needs_fixed_nodes
+
+__all__ = [
+    "NLP",
+    "Answer",
+    "Entropy",
+    "Exchange",
+    "Exit",
+    "Grid",
+    "Iterate",
+    "Outcome",
+    "Problem",
+    "Step",
+    "Transcription",
+    "Update",
+    "needs_fixed_nodes",
+]

@@ -1,0 +1,63 @@
+"""Minimize the violation, to tell an infeasible model from a method that got stuck."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from sip_model.driver.budget import Budget, StopError
+from sip_model.driver.methods import attempts
+from sip_model.driver.run import Candidate, Run
+from sip_model.driver.settings import Settings
+from sip_model.driver.starts import spread_starts
+from sip_model.driver.variants import least_violation
+from sip_model.search import Point, Search
+from sip_model.status import Status
+from transcriptions.batch import Array
+from transcriptions.problem import Problem
+
+_RANDOM_STARTS = 6
+_ROUNDS = 60
+
+
+def has_linear_constraints(problem: Problem) -> bool:
+    """If so, the feasible set is convex, and a local minimum of the violation is the global one."""
+    is_fixed = not any(f.domain.moves or f.domain.has_conditions for f in problem.families)
+    return (
+        is_fixed
+        and all(family.is_linear for family in problem.families)
+        and bool(ca.is_linear(problem.finite.rows, problem.x))
+    )
+
+
+def least_violated(
+    best: Point, start: Array, settings: Settings, budget: Budget
+) -> Iterator[tuple[Array, bool]]:
+    """From one start after another: the point reached, and whether it is a local minimum."""
+    problem, relaxed = best.problem, least_violation(best.problem)
+    search = Search(relaxed, settings.seed)
+    seeds = [
+        known
+        for family, known in zip(problem.families, best.seeds, strict=True)
+        if family.origin.constraint is not None
+    ]
+    for x in [best.x, start, *spread_starts(problem, start, _RANDOM_STARTS, settings.seed)]:
+        level = search.at(np.append(x, 0.0), seeds).violation
+        if level == np.inf:
+            continue
+        first = Candidate(search.at(np.append(x, level), seeds))
+        quiet = Settings(settings.tol, False, max_rounds=_ROUNDS, time_limit=budget.seconds_left)
+        for attempt in attempts(relaxed, "auto", quiet)[:2]:
+            run = Run(attempt.method, attempt.backend, first, search, quiet, Budget(quiet))
+            try:
+                converged = run.finish().status is Status.optimal
+            except StopError:
+                converged = False
+            budget.require_time()
+            yield run.best.point.x[:-1], converged
+            if converged:
+                break
+        if converged and has_linear_constraints(problem):
+            return

@@ -1,0 +1,41 @@
+"""The final check, which alone decides whether a point is feasible."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sip_model.driver.settings import Settings
+from sip_model.search import Point, Search
+from transcriptions.batch import Array
+
+if TYPE_CHECKING:
+    from sip_model.proof import Proof
+
+
+def final_check(
+    search: Search, x: Array, seeds: Sequence[Array], settings: Settings, deadline: float | None
+) -> tuple[Point, Proof | None]:
+    """A thorough search, and then a proof; a peak that only the proof finds joins the others."""
+    point = search.at(x, seeds, thorough=True)
+    if not settings.certify or not point.is_defined or point.violation > settings.tol:
+        return point, None
+    from sip_model.proof import prove
+
+    proof = prove(
+        search.problem,
+        x,
+        settings.tol,
+        exhaustive=settings.certify != "auto",
+        deadline=deadline,
+        hints=point.seeds,
+    )
+    if proof.counterexamples:
+        seeds = [
+            np.vstack([proof.counterexamples.get(position, known[:0]), known])
+            for position, known in enumerate(point.seeds)
+        ]
+        point = search.at(x, seeds, thorough=True)
+    return point, proof

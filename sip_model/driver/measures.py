@@ -1,0 +1,74 @@
+"""How far a point is from feasible and from optimal, in ways that don't depend on scaling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sip_model.search import Point
+from transcriptions.batch import Array
+from transcriptions.protocol import Step
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """What a step's multipliers say about its objective, by weak duality.
+
+    It may lie `slack` above the optimum, through weight on constraints that aren't active, and
+    `overshoot` below it, through violation.
+    """
+
+    slack: float
+    overshoot: float
+    node_violation: float
+
+
+def gaps(point: Point, step: Step) -> Gaps:
+    problem = point.problem
+    excess = point.excess[: len(point.rows)]
+    slack = float(np.abs(step.duals) @ np.maximum(-excess, 0))
+    overshoot = float(np.abs(step.duals) @ np.maximum(excess, 0))
+    worst = excess.max(initial=0.0)
+    for family, masses, peaks in zip(problem.families, step.masses, point.peaks, strict=True):
+        if not len(masses.weights):
+            continue
+        if not len(peaks.values):
+            # The set is empty here, so its nodes have no right to hold x back.
+            slack += masses.weights.sum()
+            continue
+        values = family.values(point.x, problem.parameter_values, masses.points)[0][:, 0]
+        worst = max(worst, values.max())
+        if not family.origin.is_equality:
+            slack += masses.weights @ np.maximum(-values, 0)
+            overshoot += masses.weights.sum() * max(peaks.top, 0)
+    return Gaps(slack, overshoot, float(worst))
+
+
+def objective_scale(point: Point) -> float:
+    """1, unless the objective's size or its gradient's says otherwise."""
+    if abs(point.objective) >= 1:
+        return abs(point.objective)
+    gradient = point.problem.finite.gradients(point.x, point.problem.parameter_values)[0]
+    return float(np.fmax(min(1.0, np.abs(gradient).max()), max(abs(point.objective), 1e-2)))
+
+
+def violated(point: Point) -> tuple[Array, Array]:
+    """Each positive excess, and how much a relative change of 1 in x would change it."""
+    problem, x, count = point.problem, point.x, len(point.rows)
+    size, p = np.maximum(np.abs(x), 1.0), problem.parameter_values
+    broken = np.flatnonzero(point.excess > 0)
+    rows = broken[broken < count]
+    reach = list(np.abs(problem.finite.gradients(x, p)[1 + rows]) @ size) if len(rows) else []
+    for position in broken[broken >= count] - count:
+        family = problem.families[position]
+        gradient = family.gradients(x, p, point.peaks[position].points[:1])[1][0]
+        # Where the set itself moves with x, this gradient is only part of the story.
+        reach.append(max(np.abs(gradient) @ size[family.support], float(family.domain.moves)))
+    return point.excess[broken], np.nan_to_num(reach)
+
+
+def distance(point: Point) -> float:
+    """To first order, the relative change in x that would make the point feasible."""
+    excess, reach = violated(point)
+    return float((excess / (reach + 1e-300)).max(initial=0.0))

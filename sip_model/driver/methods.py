@@ -1,0 +1,75 @@
+"""The methods by keyword, and the order in which "auto" tries them."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass
+from typing import Any
+
+from sip_model.driver.settings import Settings
+from sip_model.errors import MethodError, user_line
+from sip_model.solvers.choice import Backend, backend, sqp_then_ipopt
+from transcriptions import Entropy, Exchange, Grid
+from transcriptions.problem import Problem
+from transcriptions.protocol import Transcription
+
+Method = str | Transcription[Any]
+
+METHODS: dict[str, type[Any]] = {
+    method.name: method
+    for method in (
+        Exchange,
+        Grid,
+        Entropy,
+    )
+}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: Transcription[Any]
+    backend: Backend
+
+
+def fitting_methods(problem: Problem) -> list[str]:
+    return [name for name, method in METHODS.items() if method().misfit(problem) is None]
+
+
+def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attempt]:
+    """What to run, each only if those before it got stuck."""
+    solver = backend(settings.solver, settings.solver_options or {})
+    if isinstance(method, str) and method == "auto":
+        is_free_to_choose = settings.solver is None and not settings.solver_options
+        fast = [Attempt(Exchange(), sqp_then_ipopt)] if is_free_to_choose else []
+        planned = [*fast, Attempt(Exchange(), solver), Attempt(Entropy(), solver)]
+        return [attempt for attempt in planned if attempt.method.misfit(problem) is None]
+    chosen = named_method(method)
+    if (reason := chosen.misfit(problem)) is not None:
+        others = ", ".join(map(repr, ["auto", *fitting_methods(problem)]))
+        raise MethodError(
+            f"The method {chosen.name!r} at {user_line()} doesn't fit this model: {reason}. "
+            f"These do: {others}."
+        )
+    return [Attempt(chosen, solver)]
+
+
+def named_method(method: Any) -> Transcription[Any]:
+    if isinstance(method, str):
+        if method in METHODS:
+            return METHODS[method]()
+        known = ["auto", *METHODS]
+        guesses = [
+            f" Did you mean {n!r}?" for n in difflib.get_close_matches(method.lower(), known, 1)
+        ]
+        raise MethodError(
+            f"The method {method!r} at {user_line()} is unknown.{''.join(guesses)} "
+            f"The methods are {', '.join(map(repr, known))}."
+        )
+    if isinstance(method, type):
+        raise MethodError(f"The method at {user_line()} is a class: write {method.__name__}().")
+    if not isinstance(method, Transcription):
+        raise MethodError(
+            f"The method at {user_line()} must be a keyword, or an object with a name and the "
+            f"hooks misfit, start, build, read and update; {method!r} is neither."
+        )
+    return method

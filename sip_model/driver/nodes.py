@@ -1,0 +1,85 @@
+"""The adaptive nodes: a first spread over each set, and then the peaks of every round."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sip_model.search import Point, Search
+from transcriptions.batch import Array
+from transcriptions.problem import Family
+from transcriptions.protocol import Step
+from transcriptions.reduction import nearest
+
+_USUAL_NODES = 41
+_USUAL_ROWS = 4_000
+_MOST_ENTRIES = 20_000
+
+
+class Nodes:
+    def __init__(self, search: Search, x: Array) -> None:
+        self._families = families = search.problem.families
+        spreads: dict[object, Array] = {}
+        self._nodes = []
+        for family in families:
+            key = family.domain, _first_count(family, len(families))
+            if key not in spreads:
+                spreads[key] = search.spread(family.domain, x, key[1])
+            self._nodes.append(spreads[key])
+        self._first_counts = [len(nodes) for nodes in self._nodes]
+
+    @property
+    def all(self) -> list[Array]:
+        return self._nodes
+
+    def usable(self, point: Point) -> tuple[Array, ...]:
+        """None for a set that is empty at `point`, and none where g is −∞, as log 0 makes it."""
+        usable = []
+        for family, nodes, peaks in zip(self._families, self._nodes, point.peaks, strict=True):
+            values = family.values(point.x, point.problem.parameter_values, nodes)[0][:, 0]
+            usable.append(nodes[values != -np.inf] if len(peaks.values) else nodes[:0])
+        return tuple(usable)
+
+    def add_peaks(self, point: Point, step: Step | None) -> None:
+        """Add the violated peaks, and those that are as near to being active."""
+        for position, peaks in enumerate(point.peaks):
+            if len(peaks.values):
+                wanted = ~(peaks.values < -max(2 * peaks.top, 1e-6))
+                most = 20 + 2 * len(self._families[position].support)
+                self._prune(position, step)
+                self._add(position, peaks.points[wanted][:most])
+
+    def add(self, points: Sequence[Array]) -> None:
+        for position, new in enumerate(points):
+            self._add(position, new)
+
+    def _add(self, position: int, new: Array) -> None:
+        nodes = self._nodes[position]
+        if len(new) and len(nodes):
+            closest = nodes[nearest(new, nodes)]
+            new = new[(np.abs(new - closest) > 1e-13 * np.abs(new)).any(axis=1)]
+        if len(new):
+            self._nodes[position] = np.concatenate([nodes, new])
+
+    def _prune(self, position: int, step: Step | None) -> None:
+        """Once the added nodes are many, drop the older ones that carry no weight."""
+        nodes, first = self._nodes[position], self._first_counts[position]
+        kept_count = max(150, first)
+        if step is None or len(nodes) <= first + 2 * kept_count:
+            return
+        masses = step.masses[position]
+        kept = np.ones(len(nodes), dtype=bool)
+        kept[first:-kept_count] = False
+        carrying = masses.weights > 1e-7 * masses.weights.sum()
+        if carrying.any():
+            kept[nearest(masses.points[carrying], nodes)] = True
+        self._nodes[position] = nodes[kept]
+
+
+def _first_count(family: Family, family_count: int) -> int:
+    """Enough nodes to pin down the variables that the constraint holds."""
+    dim = family.domain.dim
+    usual = min(_USUAL_NODES * min(dim, 2), max(7, _USUAL_ROWS // family_count))
+    count = max(usual, 3 * len(family.support) + 1)
+    return count if dim == 1 else max(8, min(count, _MOST_ENTRIES // dim))

@@ -1,0 +1,207 @@
+"""One solve from one start: run the method, and find out why if it gets stuck."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sip_model.driver.budget import Budget, StopError
+from sip_model.driver.feasibility import has_linear_constraints, least_violated
+from sip_model.driver.final_check import final_check
+from sip_model.driver.history import Round
+from sip_model.driver.methods import Attempt, Method, attempts
+from sip_model.driver.run import Candidate, Ending, Run
+from sip_model.driver.settings import Settings
+from sip_model.driver.starts import Start, defined_start
+from sip_model.search import Point, Search
+from sip_model.solvers.plugins import HORIZON
+from sip_model.status import Status
+from transcriptions.nlp import NLP
+from transcriptions.problem import Problem
+
+INTERRUPTED = "The solve was interrupted by Ctrl-C."
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """All that a `Solution` is made of. `best` has been through the final check."""
+
+    status: Status
+    message: str
+    method: str
+    best: Candidate
+    nlp: NLP | None
+    history: tuple[Round, ...]
+    seconds: float
+    strict_cost: float | None = None
+
+
+def first_nlp(problem: Problem, method: Method, start: Start) -> NLP:
+    settings, search = Settings(), Search(problem, 0)
+    attempt = attempts(problem, method, settings)[0]
+    with np.errstate(all="ignore"):
+        begin = Candidate(defined_start(search, start, 0))
+        run = Run(attempt.method, attempt.backend, begin, search, settings, Budget(settings))
+        return run.first_nlp()
+
+
+def solve(
+    problem: Problem, method: Method, start: Start, settings: Settings, budget: Budget
+) -> Result:
+    with np.errstate(all="ignore"):
+        return _Solve(problem, attempts(problem, method, settings), settings, budget).result(start)
+
+
+class _Solve:
+    def __init__(
+        self, problem: Problem, plan: list[Attempt], settings: Settings, budget: Budget
+    ) -> None:
+        self._problem, self._plan, self._settings, self._budget = problem, plan, settings, budget
+        self._search = Search(problem, settings.seed)
+        self._runs: list[Run] = []
+        self._points: list[Candidate] = []
+        self._remarks: list[str] = []
+
+    def result(self, start: Start) -> Result:
+        first = Candidate(defined_start(self._search, start, self._settings.seed), start.step)
+        self._points.append(first)
+        try:
+            ending = self._attempt_all(first)
+            status, message = ending.status, self._explain(ending)
+            best = self._runs[-1].best if ending.is_checked else self._checked_best(may_prove=True)
+        except (StopError, KeyboardInterrupt) as stop:
+            status, message = Status.failed, INTERRUPTED
+            if isinstance(stop, StopError):
+                status, message = stop.status, stop.message
+            best = self._checked_best(may_prove=False)
+
+        point = best.point.levelled
+        if status is not Status.optimal:
+            if point.is_defined and point.violation <= self._settings.tol:
+                message += " The returned point is feasible."
+            else:
+                message += f" At the returned point {point.describe_worst()}."
+        elif best.proof and not best.proof.proven and self._settings.certify != "auto":
+            status = Status.not_proven
+            message = (
+                "The method converged and the search found no violation, but feasibility isn't "
+                f"proven: {best.proof.reason}. Accept the search with certify='auto', or raise tol."
+            )
+        last = self._runs[-1] if self._runs else None
+        return Result(
+            status,
+            " ".join([message, *self._remarks, *_empty_sets(point)]),
+            (last.method if last else self._plan[0].method).name,
+            best,
+            last.nlp if last else None,
+            tuple(self._budget.history),
+            self._budget.elapsed,
+        )
+
+    def _attempt_all(self, first: Candidate) -> Ending:
+        if not first.point.is_defined:
+            return Ending(Status.failed, "the model is undefined at every start that was tried")
+        feasible: Point | None = None
+        for attempt in self._plan:
+            if self._runs and (earlier := self._runs[-1].method.name) != attempt.method.name:
+                self._remark(f"'auto' fell back from {earlier!r} to {attempt.method.name!r}.")
+            if (ending := self._run(attempt, first)).status is not Status.failed:
+                return ending
+            if feasible is None:
+                feasible, is_least = self._seek_feasibility()
+                if is_least and feasible.violation > self._settings.tol:
+                    return Ending(Status.infeasible)
+            if feasible.violation <= self._settings.tol and feasible is not first.point:
+                self._remark(f"{attempt.method.name!r} began again from a feasible point.")
+                if (ending := self._run(attempt, Candidate(feasible))).status is not Status.failed:
+                    return ending
+        return ending
+
+    def _remark(self, text: str) -> None:
+        self._budget.say(text)
+        if text not in self._remarks:
+            self._remarks.append(text)
+
+    def _run(self, attempt: Attempt, start: Candidate) -> Ending:
+        run = Run(
+            attempt.method, attempt.backend, start, self._search, self._settings, self._budget
+        )
+        self._runs.append(run)
+        return run.finish()
+
+    def _best(self) -> Candidate:
+        # On a tie, a run's own point has the advantage of multipliers.
+        known = [*(run.best for run in reversed(self._runs)), *self._points]
+        return min(known, key=lambda candidate: candidate.rank(self._settings.tol))
+
+    def _checked_best(self, may_prove: bool) -> Candidate:
+        best, certify = self._best(), may_prove and bool(self._settings.certify)
+        settings = replace(self._settings, strict=False, certify="auto" if certify else False)
+        point, proof = final_check(
+            self._search, best.point.levelled.x, best.point.seeds, settings, self._budget.deadline
+        )
+        return replace(best, point=point, proof=proof)
+
+    def _seek_feasibility(self) -> tuple[Point, bool]:
+        """A feasible point, or the least violated one and whether that is a local minimum."""
+        best = self._best().point.levelled
+        if best.violation <= self._settings.tol:
+            return best, True
+        self._budget.say("Minimizing the violation, to see whether the model is feasible.")
+        is_least = False
+        for x, converged in least_violated(
+            best, self._points[0].point.x, self._settings, self._budget
+        ):
+            point = self._search.at(x, best.seeds, thorough=True).levelled
+            self._points.append(Candidate(point))
+            is_least |= converged
+            if point.is_defined and point.violation <= self._settings.tol:
+                return point, True
+        return self._best().point.levelled, is_least
+
+    def _explain(self, ending: Ending) -> str:
+        name = self._runs[-1].method.name if self._runs else ""
+        match ending.status:
+            case Status.optimal:
+                return "Converged to a local optimum."
+            case Status.infeasible if has_linear_constraints(self._problem):
+                return (
+                    "The model is infeasible. Its constraints are linear in the variables, so no "
+                    "other start would help: relax a constraint or a bound."
+                )
+            case Status.infeasible:
+                return (
+                    "The model seems infeasible: minimizing the violation from several starts "
+                    "never reached tol. That isn't a proof, so if you expect a feasible point, "
+                    "give a better init or use starts=N."
+                )
+            case Status.unbounded:
+                return (
+                    "The model seems unbounded: the objective kept improving at feasible points "
+                    f"until a variable reached {HORIZON:g} or the objective 1e20. Look for a "
+                    "missing bound or constraint, or rescale."
+                )
+            case Status.iteration_limit:
+                return (
+                    f"{name!r} has done all its rounds, and the final check fails. Use more "
+                    "points, or a method that adapts its nodes, such as 'exchange'."
+                )
+        if not self._runs:
+            return (
+                f"Nothing could be solved: {ending.cause}. Shrink the set, or give a better init."
+            )
+        return f"{name!r} failed: {ending.cause}. Try another method or init, or rescale the model."
+
+
+def _empty_sets(point: Point) -> list[str]:
+    filled: dict[str, bool] = {}
+    for family, peaks in zip(point.problem.families, point.peaks, strict=True):
+        filled[family.origin.label] = (
+            filled.get(family.origin.label, False) or len(peaks.values) > 0
+        )
+    return [
+        f"The set of {label!r} is empty at this point, so that constraint holds trivially."
+        for label, is_filled in filled.items()
+        if not is_filled
+    ]

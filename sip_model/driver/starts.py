@@ -1,0 +1,73 @@
+"""Starting points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sip_model.search import Point, Search
+from transcriptions.batch import Array
+from transcriptions.problem import Problem
+from transcriptions.protocol import Step
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A point, with the peaks and the multipliers that an earlier solve found near it."""
+
+    x: Array
+    seeds: tuple[Array, ...] = ()
+    step: Step | None = None
+
+
+def spread_starts(problem: Problem, around: Array, count: int, seed: int) -> Array:
+    """A Latin hypercube in the bounds; an infinite side reaches a few sizes beyond `around`."""
+    random = np.random.default_rng([seed, 2])
+    reach = 3 * np.maximum(np.abs(around), 1.0)
+    lower = np.where(problem.lower > -np.inf, problem.lower, around - reach)
+    upper = np.where(problem.upper < np.inf, problem.upper, around + reach)
+    strata = random.permuted(np.tile(np.arange(count)[:, None], len(around)), axis=0)
+    return lower + (upper - lower) * (strata + random.random(strata.shape)) / max(count, 1)
+
+
+def defined_start(search: Search, start: Start, seed: int) -> Point:
+    """The start, or the first point near it at which the model and its slopes are defined.
+
+    If there is none, it is the start all the same.
+    """
+    problem = search.problem
+    fallback = first = search.at(np.clip(start.x, problem.lower, problem.upper), start.seeds)
+    if first.is_defined and _has_slopes(first):
+        return first.levelled
+    for x in _alternatives(problem, first.x, seed):
+        point = search.at(np.clip(x, problem.lower, problem.upper), first.seeds)
+        if point.is_defined and _has_slopes(point):
+            return point.levelled
+        if point.is_defined and not fallback.is_defined:
+            fallback = point
+    return fallback.levelled
+
+
+def _has_slopes(point: Point) -> bool:
+    problem, p = point.problem, point.problem.parameter_values
+    return bool(np.isfinite(problem.finite.gradients(point.x, p)).all()) and all(
+        family.is_linear or np.isfinite(family.gradients(point.x, p, peaks.points[:1])[1]).all()
+        for family, peaks in zip(problem.families, point.peaks, strict=True)
+    )
+
+
+def _alternatives(problem: Problem, x: Array, seed: int) -> Iterator[Array]:
+    random = np.random.default_rng([seed, 3])
+    half = (problem.upper - problem.lower) / 2
+    for length in (0.01, 0.3, 3.0, 30.0, 1e3):
+        step = np.minimum(length * np.maximum(np.abs(x), 1.0), half)
+        step *= random.uniform(0.5, 1, len(x))
+        for signs in (1.0, -1.0, random.choice([-1.0, 1.0], len(x))):
+            trial = x + signs * step
+            # A bound is often the edge of a logarithm's domain, so turn back from it.
+            yield np.where(
+                (trial <= problem.lower) | (trial >= problem.upper), x - signs * step, trial
+            )
+    yield from spread_starts(problem, x, 20, seed)

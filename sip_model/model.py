@@ -1,0 +1,192 @@
+"""The model that users write and solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sip_model.driver.final_check import final_check
+from sip_model.driver.history import Round
+from sip_model.driver.methods import Method
+from sip_model.driver.multistart import solve_from_many
+from sip_model.driver.settings import Certify, Settings, require
+from sip_model.driver.solve import first_nlp
+from sip_model.driver.starts import Start
+from sip_model.driver.tasks import Task, run_all
+from sip_model.export import NLP
+from sip_model.modelling.builder import Builder
+from sip_model.modelling.inputs import blaming, is_count
+from sip_model.modelling.points import as_point
+from sip_model.results.check import Check
+from sip_model.results.display import Rows, html_table, shortened, text_table
+from sip_model.results.solution import Solution
+from sip_model.search import Search
+from transcriptions.problem import Problem
+
+WarmStart = Solution | Mapping[str, Any] | None
+
+
+class Model(Builder):
+    """A semi-infinite program: minimize f(x) subject to g(x, y) ≤ 0 for every y in a set."""
+
+    def solve(
+        self,
+        method: Method = "auto",
+        *,
+        tol: float = 1e-6,
+        certify: Certify = "auto",
+        strict: bool = False,
+        max_rounds: int = 200,
+        time_limit: float | None = None,
+        solver: Any = None,
+        solver_options: Mapping[str, Any] | None = None,
+        warm_start: WarmStart = None,
+        starts: int = 1,
+        executor: Executor | None = None,
+        seed: int = 0,
+        verbose: bool = False,
+        callback: Callable[[Round], object] | None = None,
+    ) -> Solution:
+        """Solve the model, and return a `Solution` whatever the outcome. The model is unchanged.
+
+        Args:
+            method: a keyword, or an object with a method's options, such as `Entropy(rho=100)`.
+            tol: the largest violation that counts as feasible.
+            certify: "auto" tries to prove feasibility within a small budget, True insists on a
+                proof, and False only searches.
+            strict: tighten the inequalities until they are proven to hold with no tolerance.
+            max_rounds: the most NLPs to solve from one start.
+            time_limit: in seconds, for all starts together.
+            solver: a CasADi NLP plugin by name, or a Pyomo solver object. The default is IPOPT,
+                before which "auto" tries an SQP method of its own.
+            solver_options: passed to that solver.
+            warm_start: an earlier solution, or values by variable name.
+            starts: how many starts to try: the usual one, and others spread over the bounds.
+            executor: runs the starts in parallel.
+            seed: of the search and of the starts.
+            verbose: print a line a round, or a progress bar for many starts.
+            callback: called with each `Round`. If it returns a true value, the solve stops.
+        """
+        settings = Settings(
+            tol=tol,
+            certify=certify,
+            strict=strict,
+            max_rounds=max_rounds,
+            time_limit=time_limit,
+            solver=solver,
+            solver_options=solver_options,
+            seed=seed,
+            verbose=verbose,
+            callback=callback,
+        )
+        require("starts", starts, is_count(starts), "a positive int")
+        task = _task(self._problem(), method, warm_start, settings, executor)
+        if starts == 1:
+            best, others = task.run(), []
+        else:
+            best, *others = solve_from_many(task, starts, executor)
+        solution = Solution(self._declared, best, tol, others)
+        if verbose:
+            print(solution)
+        return solution
+
+    def sweep(
+        self,
+        parameter: ca.SX | str,
+        values: Iterable[Any],
+        method: Method = "auto",
+        *,
+        warm_start: WarmStart = None,
+        executor: Executor | None = None,
+        **options: Any,
+    ) -> list[Solution]:
+        """Solve once for each of a parameter's `values`, with the options of `solve` but `starts`.
+
+        The solves are independent, so they give the same on an `executor`. The model is unchanged.
+        """
+        settings = Settings(**options)
+        with blaming("sweep"):
+            problems = [self._problem(self._parameter_value(parameter, value)) for value in values]
+        tasks = [_task(problem, method, warm_start, settings, executor) for problem in problems]
+        results = run_all(tasks, executor, settings.verbose) if tasks else []
+        return [Solution(self._declared, result, settings.tol) for result in results]
+
+    def transcribe(self, method: Method = "auto") -> NLP:
+        """The first round's NLP, unsolved."""
+        problem = self._problem()
+        return NLP(first_nlp(problem, method, Start(problem.start)).flatten())
+
+    def check(
+        self, values: Mapping[str, Any], *, tol: float = 1e-6, certify: Certify = "auto"
+    ) -> Check:
+        """Judge any point, given by variable name, as the end of a solve does."""
+        settings, problem = Settings(tol=tol, certify=certify), self._problem()
+        with blaming("check"):
+            x = as_point(problem, values, partial=False)
+        search = Search(problem, settings.seed)
+        with np.errstate(all="ignore"):
+            first = search.at(x, thorough=problem.has_epigraph).levelled
+            point, proof = final_check(search, first.x, first.seeds, settings, None)
+            return Check(self._declared, point, proof, tol)
+
+    def _title(self) -> str:
+        declared = self._declared
+        statements = [*declared.constraints, *filter(None, [declared.objective])]
+        indices = [index for statement in statements for index in statement.indices]
+        kind = "GSIP" if any(index.moves for index in indices) else "SIP" if indices else "NLP"
+        if declared.objective is None:
+            return f"Model ({kind}): find a feasible point"
+        goal = "the worst case" if declared.objective.indices else "the objective"
+        return f"Model ({kind}): {'maximize' if declared.maximize else 'minimize'} {goal}"
+
+    def _rows(self) -> Rows:
+        def size(shape: tuple[int, int]) -> str:
+            return (
+                "" if shape == (1, 1) else f"[{', '.join(map(str, shape[: 1 + (shape[1] > 1)]))}]"
+            )
+
+        declared = self._declared
+        groups = [
+            [("variable", v.name + size(v.shape)) for v in declared.variables],
+            [("parameter", p.name + size(p.shape)) for p in declared.parameters],
+            [("index", f"{i.name}{size(i.shape)} in {i.description}") for i in declared.indices],
+            [
+                (
+                    "constraint",
+                    c.handle.name + size(c.shape) + " for all " * bool(c.indices) + names,
+                )
+                for c in declared.constraints
+                for names in [", ".join(index.name for index in c.indices)]
+            ],
+        ]
+        return [row for group in groups for row in shortened(group)]
+
+    def __repr__(self) -> str:
+        return text_table(self._title(), self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title(), self._rows())
+
+
+def _task(
+    problem: Problem,
+    method: Method,
+    warm_start: WarmStart,
+    settings: Settings,
+    executor: Executor | None,
+) -> Task:
+    if executor is not None:
+        require("executor", executor, hasattr(executor, "submit"), "a concurrent.futures.Executor")
+        require("callback", settings.callback, settings.callback is None, "None with an executor")
+    with blaming("warm_start"):
+        if isinstance(warm_start, Solution):
+            start = warm_start._as_start(problem)
+        elif warm_start is not None:
+            start = Start(as_point(problem, warm_start, partial=True))
+        else:
+            start = Start(problem.start)
+    return Task(problem, method, start, settings)

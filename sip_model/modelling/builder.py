@@ -1,0 +1,276 @@
+"""The declaring half of `Model`: symbols, constraints and the objective."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sip_model.errors import ModelError, user_line
+from sip_model.modelling.cells import check_product_size
+from sip_model.modelling.comparisons import Row, as_comparison, comparison_rows
+from sip_model.modelling.declarations import (
+    Constraint,
+    Declarations,
+    Index,
+    Parameter,
+    Statement,
+    Symbol,
+    Variable,
+    declarations_in,
+)
+from sip_model.modelling.emptiness import seems_empty
+from sip_model.modelling.freeze import freeze
+from sip_model.modelling.inputs import (
+    InputError,
+    as_expression,
+    as_finite_numbers,
+    as_numbers,
+    as_shape,
+    blaming,
+    column,
+    entries,
+    operations,
+)
+from sip_model.modelling.pickling import pack, unpack
+from sip_model.modelling.splitting import KINKS, smooth_pieces
+from sip_model.sets import IndexSet
+from transcriptions.batch import Array
+from transcriptions.problem import Problem
+
+_COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
+
+
+class Builder:
+    """A call that raises leaves the model as it was."""
+
+    def __init__(self) -> None:
+        self._declared = Declarations()
+        self._values: dict[str, Array] = {}
+        self._names: set[str] = set()
+        self._constraint_names: set[str] = {"objective"}
+        self._owners: dict[int, Symbol] = {}
+        self._frozen: tuple[Declarations, Problem] | None = None
+
+    def variable(
+        self, name: str, shape: Any = 1, lb: Any = -np.inf, ub: Any = np.inf, init: Any = None
+    ) -> ca.SX:
+        """A decision variable. `shape` is an int or (rows, columns), and the rest broadcast to it.
+
+        Without `init`, it starts at 0, or a little inside its bounds if 0 isn't.
+        """
+        with blaming(f"Variable {name!r}"):
+            size = self._new_shape(name, shape)
+            lower = as_numbers(-np.inf if lb is None else lb, size, "lb")
+            upper = as_numbers(np.inf if ub is None else ub, size, "ub")
+            for k in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+                raise InputError(f"its bounds are crossed: lb is {lower[k]:g} and ub {upper[k]:g}")
+            if init is None:
+                inset = np.minimum(1.0, (upper - lower) / 2)
+                start = np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0))
+            else:
+                start = np.clip(as_finite_numbers(init, size, "init"), lower, upper)
+        variable = Variable(name, ca.SX.sym(name, *size), user_line(), lower, upper, start)
+        self._declared = replace(self._declared, variables=(*self._declared.variables, variable))
+        return self._register(variable)
+
+    def parameter(self, name: str, shape: Any = 1, value: Any = None) -> ca.SX:
+        """Data that `set_value` can change between solves, with nothing rebuilt."""
+        with blaming(f"Parameter {name!r}"):
+            size = self._new_shape(name, shape)
+            if value is not None:
+                self._values[name] = as_finite_numbers(value, size, "its value")
+        parameter = Parameter(name, ca.SX.sym(name, *size), user_line())
+        self._declared = replace(self._declared, parameters=(*self._declared.parameters, parameter))
+        return self._register(parameter)
+
+    def set_value(self, parameter: ca.SX | str, value: Any) -> None:
+        """Give a new value to a parameter, named by its symbol or its name."""
+        with blaming("set_value"):
+            self._values.update(self._parameter_value(parameter, value))
+
+    def index(self, name: str, index_set: IndexSet) -> ca.SX:
+        """A symbol that ranges over `index_set`: a constraint that holds it must hold for all."""
+        with blaming(f"Index {name!r}"):
+            if not isinstance(index_set, IndexSet):
+                raise InputError(
+                    f"its set must be an index set such as Interval(0, 1), not {index_set!r}"
+                )
+            symbol = ca.SX.sym(name, *self._new_shape(name, index_set._dimension()))
+            cells = tuple(index_set._cells(symbol))
+            used: set[Symbol] = set()
+            for cell in cells:
+                if cell.index is not symbol or len(cell.expressions) > 1:
+                    data = column(cell.expressions)
+                    operations(data)
+                    own = {element.element_hash() for element in cell.u.nonzeros()}
+                    used |= declarations_in(data, self._owners, ignoring=own)
+            for other in used:
+                if isinstance(other, Index):
+                    raise InputError(
+                        f"its set holds the index {other.name!r}: describe both by one Region"
+                    )
+            if not used and seems_empty(cells, ca.SX(0, 1), np.zeros(0)):
+                raise InputError(
+                    "its set is empty, or too hard to find: check it, or give it bounds lb and ub"
+                )
+        moves = any(isinstance(other, Variable) for other in used)
+        index = Index(name, symbol, user_line(), cells, type(index_set).__name__, moves, bool(used))
+        self._declared = replace(self._declared, indices=(*self._declared.indices, index))
+        return self._register(index)
+
+    def subject_to(self, comparison: Any, name: str | None = None) -> Any:
+        """Require a <= b, a >= b or a == b, entry by entry, for all values of its indices.
+
+        Returns the constraint's handle. A list of comparisons gives a list of handles.
+        """
+        if isinstance(comparison, np.ndarray) and comparison.dtype == object:
+            comparison = list(comparison.ravel())
+        is_list = isinstance(comparison, list | tuple) or hasattr(comparison, "__next__")
+        statements: list[Statement] = []
+        for k, item in enumerate(comparison if is_list else [comparison]):
+            own_name = (
+                self._default_name(k) if name is None else f"{name}[{k}]" if is_list else name
+            )
+            with blaming(f"Constraint {own_name!r}"):
+                _check_name(own_name, self._constraint_names)
+                expression = as_comparison(item)
+                statements.append(
+                    self._statement(own_name, expression, comparison_rows(expression))
+                )
+        self._declared = replace(
+            self._declared, constraints=(*self._declared.constraints, *statements)
+        )
+        self._constraint_names.update(statement.handle.name for statement in statements)
+        handles = [statement.handle for statement in statements]
+        return handles if is_list else handles[0]
+
+    def minimize(self, expression: Any) -> None:
+        """Set the objective, which holds no index. It replaces any earlier one."""
+        self._set_objective("minimize", expression, maximize=False, worst_case=False)
+
+    def maximize(self, expression: Any) -> None:
+        """Like `minimize`."""
+        self._set_objective("maximize", expression, maximize=True, worst_case=False)
+
+    def minimize_worst_case(self, expression: Any) -> Constraint:
+        """Minimize the largest value of `expression` over its indices and its entries.
+
+        The handle serves `worst_case` and `active`, as a constraint's does.
+        """
+        return self._set_objective(
+            "minimize_worst_case", expression, maximize=False, worst_case=True
+        )
+
+    def maximize_worst_case(self, expression: Any) -> Constraint:
+        """Maximize the smallest value of `expression` over its indices and its entries."""
+        return self._set_objective(
+            "maximize_worst_case", expression, maximize=True, worst_case=True
+        )
+
+    def __getitem__(self, name: str) -> ca.SX:
+        """The variable, parameter or index of that name."""
+        with blaming("Model"):
+            return ca.SX(self._declared.named(name).symbol)
+
+    def _set_objective(self, call: str, value: Any, maximize: bool, worst_case: bool) -> Constraint:
+        with blaming(f"The objective in {call}"):
+            expression = as_expression(value, "it")
+            if expression.is_empty() or not (worst_case or expression.is_scalar()):
+                raise InputError(f"it has shape {expression.shape}, but must be a scalar")
+            has_kinks = bool(operations(expression) & KINKS)
+            rows = []
+            for k, entry in enumerate(entries(-expression if maximize else expression)):
+                if (entry.dep(0) if entry.op() == ca.OP_NEG else entry).op() in _COMPARISONS:
+                    raise InputError("it is a comparison: pass those to subject_to")
+                rows += [
+                    Row(piece, k) for piece in (smooth_pieces(entry) if has_kinks else [entry])
+                ]
+            statement = self._statement("objective", expression, rows)
+            if statement.indices and not worst_case:
+                raise InputError(
+                    f"it holds the index {statement.indices[0].name!r}: use {call}_worst_case"
+                )
+        self._declared = replace(self._declared, objective=statement, maximize=maximize)
+        return statement.handle
+
+    def _statement(self, name: str, expression: ca.SX, rows: list[Row]) -> Statement:
+        used = declarations_in(expression, self._owners)
+        indices = tuple(index for index in self._declared.indices if index in used)
+        if len(indices) > 1:
+            check_product_size([index.cells for index in indices])
+        handle = Constraint(name, os.urandom(8).hex())
+        return Statement(handle, user_line(), expression.shape, tuple(rows), indices)
+
+    def _default_name(self, offset: int) -> str:
+        name = f"c{len(self._declared.constraints) + offset}"
+        while name in self._constraint_names:
+            name += "_"
+        return name
+
+    def _new_shape(self, name: str, shape: Any) -> tuple[int, int]:
+        _check_name(name, self._names)
+        return as_shape(shape)
+
+    def _register(self, declared: Symbol) -> ca.SX:
+        self._names.add(declared.name)
+        self._owners.update(dict.fromkeys(declared.hashes, declared))
+        # A copy, since `x[0] = 1` would change the symbol in place.
+        return ca.SX(declared.symbol)
+
+    def _parameter_value(self, parameter: ca.SX | str, value: Any) -> dict[str, Array]:
+        if isinstance(parameter, str):
+            found = [self._declared.named(parameter)]
+        else:
+            symbol = as_expression(parameter, "the parameter")
+            found = [
+                candidate
+                for candidate in declarations_in(symbol, self._owners)
+                if candidate.shape == symbol.shape and ca.is_equal(candidate.symbol, symbol)
+            ]
+        if not found or not isinstance(found[0], Parameter):
+            raise InputError("it takes a whole parameter, as returned by m.parameter, or its name")
+        name = found[0].name
+        return {name: as_finite_numbers(value, found[0].shape, f"the value of {name!r}")}
+
+    def _problem(self, changes: dict[str, Array] | None = None) -> Problem:
+        """The model at its parameter values. What was compiled lasts until the next declaration."""
+        declared, values = self._declared, self._values | (changes or {})
+        if not declared.variables:
+            raise ModelError(f"The model at {user_line()} has no variable: add one with variable.")
+        for parameter in declared.parameters:
+            if parameter.name not in values:
+                raise ModelError(
+                    f"Parameter {parameter.name!r} at {parameter.line} has no value: "
+                    "give it value=..., or call set_value."
+                )
+        if self._frozen is None or self._frozen[0] is not declared:
+            self._frozen = declared, freeze(declared)
+        if not declared.parameters:
+            return self._frozen[1]
+        p = np.concatenate([values[parameter.name] for parameter in declared.parameters])
+        problem = replace(self._frozen[1], parameter_values=p)
+        for index in declared.indices:
+            if index.is_symbolic and not index.moves and seems_empty(index.cells, problem.p, p):
+                raise ModelError(
+                    f"Index {index.name!r} at {index.line}: its set is empty at the current "
+                    "values of the parameters."
+                )
+        return problem
+
+    def __getstate__(self) -> tuple[bytes, str]:
+        return pack({**self.__dict__, "_owners": {}, "_frozen": None})
+
+    def __setstate__(self, state: tuple[bytes, str]) -> None:
+        self.__dict__.update(unpack(state))
+        self._owners = self._declared.owners()
+
+
+def _check_name(name: Any, taken: set[str]) -> None:
+    if not isinstance(name, str) or not name:
+        raise InputError("its name must be a string that isn't empty")
+    if name in taken:
+        raise InputError("that name is a duplicate: it is already in use, so choose another")

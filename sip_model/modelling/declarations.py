@@ -1,0 +1,117 @@
+"""What a model has declared so far, as one immutable value."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+
+from sip_model.modelling.cells import Cell
+from sip_model.modelling.comparisons import Row
+from sip_model.modelling.inputs import InputError
+from transcriptions.batch import Array
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The handle that `Model.subject_to` returns, for asking a solution about that constraint."""
+
+    name: str
+    _key: str = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Symbol:
+    name: str
+    symbol: ca.SX
+    line: str
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.symbol.shape
+
+    @cached_property
+    def flat(self) -> ca.SX:
+        return self.symbol if self.symbol.is_column() else ca.vec(self.symbol)
+
+    @property
+    def hashes(self) -> list[int]:
+        return [element.element_hash() for element in self.symbol.nonzeros()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "flat"}
+
+
+@dataclass(frozen=True, eq=False)
+class Variable(Symbol):
+    lower: Array
+    upper: Array
+    start: Array
+
+
+class Parameter(Symbol):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Index(Symbol):
+    """Its set `is_symbolic` if it holds parameters or variables, and `moves` if variables."""
+
+    cells: tuple[Cell, ...]
+    description: str
+    moves: bool
+    is_symbolic: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A constraint, or an objective. The rows of an objective are pieces to be made small."""
+
+    handle: Constraint
+    line: str
+    shape: tuple[int, int]
+    rows: tuple[Row, ...]
+    indices: tuple[Index, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Declarations:
+    variables: tuple[Variable, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    indices: tuple[Index, ...] = ()
+    constraints: tuple[Statement, ...] = ()
+    objective: Statement | None = None
+    maximize: bool = False
+
+    @property
+    def symbols(self) -> tuple[Symbol, ...]:
+        return *self.variables, *self.parameters, *self.indices
+
+    def named(self, name: str) -> Symbol:
+        for symbol in self.symbols:
+            if symbol.name == name:
+                return symbol
+        known = ", ".join(repr(symbol.name) for symbol in self.symbols[:20])
+        raise InputError(f"the model has nothing named {name!r}; it has {known}")
+
+    def owners(self) -> dict[int, Symbol]:
+        """The declaration behind each scalar symbol, by the symbol's hash."""
+        return {key: declared for declared in self.symbols for key in declared.hashes}
+
+
+def declarations_in(
+    expression: ca.SX, owners: Mapping[int, Symbol], ignoring: Container[int] = ()
+) -> set[Symbol]:
+    found = set()
+    for symbol in ca.symvar(expression):
+        if (key := symbol.element_hash()) in owners:
+            found.add(owners[key])
+        elif key not in ignoring:
+            raise InputError(
+                f"it holds the symbol {symbol.name()!r}, which is not from this model: "
+                "make symbols with this model's variable, parameter and index"
+            )
+    return found

@@ -1,0 +1,136 @@
+"""Find the local maxima of g on a set in several dimensions, or on any set that has rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sip_model.search.axes import axis_samples, spans_decades
+from sip_model.search.climb import Summits, climb
+from sip_model.search.cloud import scatter
+from sip_model.search.one_by_one import climb_sparsely, follow_ridge, sparse_climber
+from sip_model.search.starts import Positions, cloud_cells, cloud_hills, grid_hills, sweep_axes
+from transcriptions.batch import Array
+from transcriptions.problem import Domain, Family, Problem
+from transcriptions.projection import project
+from transcriptions.protocol import Peaks
+
+DENSE_DIMENSIONS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Points of a domain: a tensor grid of some `shape`, or a cloud divided into `cells`."""
+
+    points: Array
+    shape: tuple[int, ...] | None = None
+    cells: tuple[Array, Positions] | None = None
+
+
+def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) -> Samples:
+    if not domain.row_count and domain.dim <= 3:
+        count = (41, 201)[thorough] if domain.dim == 2 else (11, 35)[thorough]
+        axes = [
+            axis_samples(low, high, count, seed + 7 * k, crowd_ends=False)
+            for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True))
+        ]
+        mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        return Samples(mesh.reshape(-1, domain.dim), shape=mesh.shape[:-1])
+    count = min(1024 * min(domain.dim, 4), max(32, 40_000 // domain.dim)) * (6 if thorough else 1)
+    points = scatter(domain, x, p, count, seed + thorough)
+    if not len(points) or domain.dim > DENSE_DIMENSIONS:
+        return Samples(points)
+    return Samples(points, cells=cloud_cells(points, 1024 if thorough else 256))
+
+
+def space_maxima(
+    problem: Problem, family: Family, x: Array, samples: Samples, seeds: Array, thorough: bool
+) -> Peaks:
+    """The peaks; where g is undefined at a sample, just that point with the value NaN."""
+    domain, p = family.domain, problem.parameter_values
+    seeds, inside = project(domain, x, p, seeds) if len(seeds) else (seeds, np.zeros(0, dtype=bool))
+    points = np.vstack([samples.points, seeds[inside]])
+    values = family.values(x, p, points)[0][:, 0]
+    if len(undefined := _undefined(domain, x, p, points, values)):
+        return Peaks(undefined[:1], np.array([np.nan]), np.zeros((1, domain.row_count)))
+    if not len(points):
+        return Peaks(points, values, np.zeros((0, domain.row_count)))
+    values[np.isnan(values)] = -np.inf
+    starts = points[_starts(family, samples, values, thorough)]
+
+    is_plain_box = not domain.row_count and np.isfinite(domain.upper - domain.lower).all()
+    if is_plain_box and 3 < domain.dim <= (200 if thorough else DENSE_DIMENSIONS):
+        starts = np.vstack([sweep_axes(family, x, p, starts[: 8 if thorough else 2]), starts])
+    scales = local_scales(points, starts)
+    if domain.dim > DENSE_DIMENSIONS:
+        key = "sparse climber", family
+        if key not in problem.cache:
+            problem.cache[key] = sparse_climber(family)
+        summits = climb_sparsely(problem.cache[key], family, x, p, starts)
+    else:
+        summits = climb(family, x, p, starts, scales, reach=len(points) ** (-1 / domain.dim))
+        summits = _finish_on_kinks(family, x, p, summits, scales, 8 if thorough else 3)
+    kept = _distinct(summits, scales, 1e-5)
+    return Peaks(summits.points[kept], summits.values[kept], summits.multipliers[kept])
+
+
+def _undefined(domain: Domain, x: Array, p: Array, points: Array, values: Array) -> Array:
+    """A NaN on a curved boundary doesn't count: rounding may have put the point outside."""
+    suspects = points[~(values < np.inf)]
+    if not domain.inequality_count or len(suspects) in (0, len(points)):
+        return suspects
+    rows = domain.row_values(x, p, suspects)[0][:, : domain.inequality_count]
+    return suspects[(rows.max(axis=1) < -1e-12) | (values[~(values < np.inf)] == np.inf)]
+
+
+def _starts(family: Family, samples: Samples, values: Array, thorough: bool) -> Positions:
+    count, dim = samples.points.shape
+    seeded = count + np.argsort(-values[count:], kind="stable")
+    if dim > DENSE_DIMENSIONS or not count:
+        best = np.argsort(-values[:count], kind="stable")
+        return np.concatenate([seeded[:2], best[: 4 if thorough else 1]])
+    most = (24 + 2 * len(family.support)) * (8 if thorough else 1)
+    if samples.shape is not None:
+        hills = grid_hills(values[:count].reshape(samples.shape))
+        most *= 4
+    else:
+        assert samples.cells is not None
+        hills = cloud_hills(*samples.cells, values[:count], least=dim * (4 if thorough else 1))
+    return np.concatenate([[values.argmax()], hills[:most], seeded[:most]])
+
+
+def local_scales(points: Array, starts: Array) -> Array:
+    """A length for each axis at each start: the set's extent, or the start's own magnitude."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    extent = np.maximum(high - low, 1e-6 * (high - low).max() + 1e-12)
+    wide = np.array([spans_decades(a, b) for a, b in zip(low, high, strict=True)])
+    floor = np.where((low > 0) | (high < 0), 0.0, np.where(extent > 1e7, 1.0, 1e-2))
+    return np.where(wide, np.minimum(np.abs(starts) + floor, extent), extent)
+
+
+def _finish_on_kinks(
+    family: Family, x: Array, p: Array, summits: Summits, scales: Array, most: int
+) -> Summits:
+    rough = [k for k in _distinct(summits, scales, 0.03) if not summits.smooth[k]][:most]
+    if not rough:
+        return summits
+    ends = np.array([follow_ridge(family, x, p, summits.points[k], scales[k]) for k in rough])
+    ends, inside = project(family.domain, x, p, np.nan_to_num(ends))
+    heights = family.values(x, p, ends)[0][:, 0]
+    better = inside & (heights > summits.values[rough])
+    points, values = summits.points.copy(), summits.values.copy()
+    moved = np.array(rough)[better]
+    points[moved], values[moved] = ends[better], heights[better]
+    return Summits(points, values, summits.multipliers, summits.smooth)
+
+
+def _distinct(summits: Summits, scales: Array, apart: float) -> Positions:
+    """Highest first, without those that lie within `apart` of a higher one."""
+    order = np.argsort(-summits.values, kind="stable")
+    kept = []
+    while len(order):
+        kept.append(order[0])
+        offsets = np.abs(summits.points[order] - summits.points[order[0]]) / scales[order[0]]
+        order = order[offsets.max(axis=1) > apart]
+    return np.array(kept, dtype=np.intp)

@@ -1,0 +1,37 @@
+"""Pick the back end for a solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from sip_model.solvers.plugins import PluginSolver
+from sip_model.solvers.sqp import solve_by_sqp
+from transcriptions.flat import Answer, Exit
+from transcriptions.nlp import NLP
+
+Backend = Callable[[NLP, float | None], Answer]
+
+# Dense linear algebra loses to IPOPT's sparse kind beyond these.
+_MOST_DENSE_VARIABLES = 400
+_MOST_DENSE_ENTRIES = 4_000_000
+
+
+def backend(solver: Any, options: Mapping[str, Any]) -> Backend:
+    """The solver that the user named, or IPOPT."""
+    if solver is None or isinstance(solver, str):
+        return PluginSolver(solver or "ipopt", options).solve
+    from sip_model.solvers.outside import OutsideSolver
+
+    outside = OutsideSolver(solver, options)
+    return lambda nlp, seconds: outside.solve(nlp.flatten(), seconds)
+
+
+def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:
+    size, rows = len(nlp.start), sum(len(sample.nodes) for sample in nlp.samples)
+    is_small = size <= _MOST_DENSE_VARIABLES and size * rows <= _MOST_DENSE_ENTRIES
+    if nlp.is_discretization and is_small:
+        answer = solve_by_sqp(nlp, seconds)
+        if answer.exit is not Exit.FAILED:
+            return answer
+    return PluginSolver("ipopt", {}).solve(nlp, seconds)

@@ -1,0 +1,15 @@
+"""How a solve ended."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Only `optimal` is a success, and it means locally optimal."""
+
+    optimal = "optimal"
+    infeasible = "infeasible"
+    unbounded = "unbounded"
+    iteration_limit = "iteration_limit"
+    time_limit = "time_limit"
+    not_proven = "not_proven"
+    failed = "failed"

@@ -1,0 +1,141 @@
+"""What a method and the driver tell each other.
+
+Each round the driver calls `build`, solves the NLP, calls `read`, searches the index sets at the
+new point, and calls `update`. A method is an immutable options object. What changes during a solve
+is its state, which the driver carries without looking inside.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, runtime_checkable
+
+import numpy as np
+
+from transcriptions.batch import Array
+from transcriptions.flat import Answer
+from transcriptions.problem import Problem
+
+if TYPE_CHECKING:
+    from transcriptions.nlp import NLP
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """A family's local maxima at some x, highest first; there are none if its set is empty.
+
+    `multipliers` are the lower level's γ, one column for each of the domain's rows.
+    """
+
+    points: Array
+    values: Array
+    multipliers: Array
+
+    @property
+    def top(self) -> float:
+        return float(self.values[0]) if len(self.values) else -np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Masses:
+    """A family's multiplier: the weight λᵢ ≥ 0 sits at the point uᵢ."""
+
+    points: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An NLP's answer in the problem's terms: ∇f + Σ λᵢ·∇g(x, uᵢ) + Σ duals·∇c = 0 within bounds.
+
+    `figures` go into the history, and `values` holds the method's own variables by name.
+    """
+
+    x: Array
+    masses: tuple[Masses, ...]
+    duals: Array
+    figures: Mapping[str, float] = field(default_factory=dict)
+    values: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point with all that the driver knows about it. Tuples have one item a family.
+
+    `violation` is the largest over the whole of every set, and `nodes` already hold the peaks
+    that matter. `step` led here, and is None at the start.
+    """
+
+    x: Array
+    objective: float
+    violation: float
+    tol: float
+    peaks: tuple[Peaks, ...]
+    nodes: tuple[Array, ...]
+    step: Step | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How a round went, from the point `before` to the trial point `after`.
+
+    A trial that is not `accepted` is thrown away but for its nodes: it is undefined, or it ran to
+    the edge of the step box while its violation grew. `node_violation` counts only the points that
+    the NLP saw. `is_optimal` says that the NLP was solved inside the box, that the trial is
+    feasible, and that its multipliers leave no gap in the objective.
+    """
+
+    before: Iterate
+    after: Iterate
+    solved: bool
+    accepted: bool
+    on_box: bool
+    node_violation: float
+    is_optimal: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Update(Generic[State]):
+    """The next state, and whether the method has converged or gives up, with its reason.
+
+    Converging is not success: if the final check finds a violation, the rounds go on. They don't
+    if `is_final` says that another round would only repeat this one.
+    """
+
+    state: State
+    converged: bool = False
+    gives_up: str | None = None
+    is_final: bool = False
+
+
+@runtime_checkable
+class Transcription(Protocol[State]):
+    """A way to turn a semi-infinite problem into a sequence of NLPs."""
+
+    @property
+    def name(self) -> str: ...
+
+    def misfit(self, problem: Problem) -> str | None:
+        """Why the method can't take `problem`, or None if it can."""
+
+    def start(self, problem: Problem, iterate: Iterate) -> State: ...
+
+    def build(self, problem: Problem, iterate: Iterate, state: State) -> NLP: ...
+
+    def read(self, nlp: NLP, answer: Answer, state: State) -> Step: ...
+
+    def update(self, problem: Problem, outcome: Outcome, state: State) -> Update[State]: ...
+
+
+def needs_fixed_nodes(problem: Problem) -> str | None:
+    """The `misfit` of every method that stands nodes in for a set."""
+    for family in problem.families:
+        if family.domain.moves:
+            return (
+                f"the set of {family.origin.label!r} is a Region or Polytope that depends on the "
+                "variables, so no fixed nodes can stand for it"
+            )
+    return None
