@@ -165,6 +165,7 @@ def _settings_kept(solver: Any) -> Iterator[None]:
                 config[name] = settings[name]
             elif name in config:
                 del config[name]
+        config.solver_options.reset()
         config.solver_options.set_value(options)
 
 

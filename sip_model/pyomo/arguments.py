@@ -1,0 +1,116 @@
+"""Sort the keywords of a Pyomo or PyROS `solve` call into those of `Model.solve`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
+
+from sip_model.errors import ModelError
+from sip_model.model import Model
+from sip_model.pyomo.indices import members_of
+from transcriptions.exchange import Exchange
+
+_RENAMED = {
+    "tee": "verbose",
+    "timelimit": "time_limit",
+    "max_iter": "max_rounds",
+    "robust_feasibility_tolerance": "tol",
+    "load_solution": "load_solutions",
+}
+_FRONT_END = {
+    "first_stage_variables",
+    "second_stage_variables",
+    "uncertain_params",
+    "uncertainty_set",
+    "objective_focus",
+    "nominal_uncertain_param_vals",
+    "global_solver",
+    "solve_master_globally",
+    "separation_priority_order",
+    "p_robustness",
+    "load_solutions",
+}
+# These steer PyROS's own algorithm, its second stage or its files, and don't change the problem.
+_WITHOUT_EFFECT = {
+    "local_solver",
+    "backup_local_solvers",
+    "backup_global_solvers",
+    "bypass_local_separation",
+    "bypass_global_separation",
+    "decision_rule_order",
+    "progress_logger",
+    "subproblem_file_directory",
+    "subproblem_format_options",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "report_timing",
+}
+
+
+def sort_keywords(*layers: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The front end's keywords and those of `Model.solve`. A later layer overrides an earlier."""
+    ours = set(inspect.signature(Model.solve).parameters) - {"self"}
+    front_end: dict[str, Any] = {}
+    options: dict[str, Any] = {}
+    for layer in layers:
+        for written, value in layer.items():
+            name = _RENAMED.get(written, written)
+            if value is None or name in _WITHOUT_EFFECT or (written == "max_iter" and value == -1):
+                continue
+            if name not in ours | _FRONT_END:
+                raise ModelError(
+                    f"Unknown option {written!r}. The options are PyROS's, tee, load_solutions, "
+                    f"and those of Model.solve: {', '.join(sorted(ours))}."
+                )
+            (options if name in ours else front_end)[name] = value
+    return front_end, options
+
+
+def global_options(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """What `solve_master_globally` asks for: plain relaxations, solved by the global solver."""
+    solver = keywords.get("global_solver")
+    if solver is None or not keywords.get("solve_master_globally") or "solver" in options:
+        return {}
+    solver = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
+    if options.get("method", "auto") in ("auto", "exchange"):
+        return {"solver": solver, "method": Exchange(reduction=False)}
+    return {"solver": solver}
+
+
+def refuse_unsupported(block: Any, keywords: Mapping[str, Any], variables: Any) -> None:
+    """Refuse what would make PyROS solve another problem than the one we solve."""
+    second = members_of(keywords.get("second_stage_variables", []), "second_stage_variables")
+    if second:
+        raise ModelError(
+            f"{_listed(second)}: second-stage variables are not supported. List them in "
+            "first_stage_variables if they need not adapt to the parameters."
+        )
+    if "first_stage_variables" in keywords:
+        first = ComponentSet(members_of(keywords["first_stage_variables"], "first_stage_variables"))
+        if states := [variable for variable in variables if variable not in first]:
+            raise ModelError(
+                f"{_listed(states)}: not in first_stage_variables, and state variables are not "
+                "supported. List them there if they don't depend on the parameters, or replace "
+                "them by their formulas."
+            )
+    if keywords.get("p_robustness"):
+        raise ModelError("p_robustness is not supported: write its limit as a constraint.")
+    priorities = list(keywords.get("separation_priority_order", {}).items())
+    for suffix in block.component_objects(pyo.Suffix, active=True):
+        if suffix.local_name == "pyros_separation_priority":
+            priorities += suffix.items()
+    for component, priority in priorities:
+        if priority is None:
+            raise ModelError(
+                f"{str(component)!r} has the separation priority None, which is not supported: "
+                "write it with the nominal values in place of the parameters."
+            )
+
+
+def _listed(variables: list[Any]) -> str:
+    names = ", ".join(repr(variable.name) for variable in variables[:5])
+    return names if len(variables) <= 5 else f"{names} and {len(variables) - 5} more"

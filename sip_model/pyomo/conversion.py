@@ -1,0 +1,263 @@
+"""Build a `Model` from a Pyomo model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.contrib.pyros import UncertaintySet
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.dae import DerivativeVar, Integral
+
+from sip_model.errors import ModelError
+from sip_model.model import Model
+from sip_model.pyomo.expressions import Translator, number_in
+from sip_model.pyomo.indices import Marking, index_params, markings_of, translated_set
+from sip_model.pyomo.pyros_sets import add_uncertainty
+from sip_model.sets import IndexSet
+
+_SUPPORTED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
+# What Pyomo's own solvers forgive in a constraint whose variables are all fixed.
+_FIXED_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of a Pyomo constraint. Raising its bound relaxes it (+1) or tightens it (−1)."""
+
+    handle: Any
+    direction: float
+    has_index: bool
+
+
+def to_model(
+    model: Any,
+    uncertain_params: Any = None,
+    uncertainty_set: Any = None,
+    *,
+    objective_focus: Any = None,
+    nominal_uncertain_param_vals: Sequence[float] | None = None,
+) -> Model:
+    """The active part of a Pyomo model, at its current values, as a new `Model`.
+
+    Its indices are those from `mark_index`, and `uncertain_params` in `uncertainty_set` as in
+    PyROS. Each free variable becomes a scalar under its full name, such as "plant.flow[2]".
+
+    `objective_focus` is "worst_case" or "nominal". Without it, the objective is the worst case over
+    marked indices, at the nominal values of `uncertain_params`.
+    """
+    return Conversion(
+        model, uncertain_params, uncertainty_set, objective_focus, nominal_uncertain_param_vals
+    ).model
+
+
+class Conversion:
+    """`model`, and the ways back: `variables` has each Var's symbol, `sides` each Constraint's."""
+
+    def __init__(
+        self, block: Any, params: Any, uncertainty_set: Any, focus: Any, nominal: Any
+    ) -> None:
+        _check_components(block)
+        self.model = Model()
+        self.variables = ComponentMap()
+        self.sides = ComponentMap()
+        self.is_worst_case = _is_worst_case(focus)
+        self._block = block
+        self._translate = Translator(self._leaf)
+        self._indices = ComponentMap()
+        self._all_indices = ca.SX(0, 1)
+        self._markings = markings_of(block) + _uncertainty(params, uncertainty_set, nominal)
+        self._marked = _marked_once(self._markings, block)
+        self._with_uncertain_bounds: list[Any] = []
+        for marking in self._markings:
+            self._add_index(marking)
+        self.objective = self._add_objective()
+        for constraint in block.component_data_objects(pyo.Constraint, active=True):
+            lower, body, upper = constraint.to_bounded_expression()
+            self.sides[constraint] = list(
+                self._add_range(constraint.name, lower, body, upper, constraint.equality)
+            )
+        for variable in self._with_uncertain_bounds:
+            lower, upper = (b if self._holds_index(b) else None for b in _bounds_of(variable))
+            list(self._add_range(f"bounds of {variable.name}", lower, variable, upper))
+
+    def _leaf(self, leaf: Any) -> ca.SX | None:
+        if leaf in self._marked:
+            raise ModelError(f"A set depends on the index {leaf.name!r}: use one Region for both.")
+        if leaf.is_component_type():
+            _check_belongs(leaf, self._block)
+        if not leaf.is_variable_type() or leaf.fixed:
+            return None
+        if not leaf.is_continuous():
+            raise ModelError(
+                f"{leaf.name!r} is an integer, binary or other discrete variable, which is not "
+                "supported: fix it, or give it a continuous domain."
+            )
+        bounds = _bounds_of(leaf)
+        uncertain = [self._holds_index(bound) for bound in bounds]
+        if any(uncertain):
+            self._with_uncertain_bounds.append(leaf)
+        lb, ub = (
+            widest if bound is None or is_uncertain else pyo.value(bound)
+            for bound, is_uncertain, widest in zip(
+                bounds, uncertain, (-math.inf, math.inf), strict=True
+            )
+        )
+        self.variables[leaf] = self.model.variable(leaf.name, lb=lb, ub=ub, init=leaf.value)
+        return self.variables[leaf]
+
+    def _holds_index(self, bound: Any) -> bool:
+        if not hasattr(bound, "is_expression_type"):
+            return False
+        symbol = ca.SX.sym("index")
+        probe = Translator(lambda leaf: symbol if leaf in self._marked else None)
+        return not probe(bound, "A variable's bound").is_constant()
+
+    def _add_index(self, marking: Marking) -> None:
+        place = f"The set of {marking.name!r}"
+        if isinstance(marking.index_set, IndexSet):
+            index_set = translated_set(marking.index_set, self._translate, place)
+            index = self.model.index(marking.name, index_set)
+            _check_size(place, index.numel(), marking)
+        else:
+            _check_size(place, marking.index_set.dim, marking)
+            index = add_uncertainty(self.model, marking.index_set, [p.name for p in marking.params])
+        self._all_indices = ca.vertcat(self._all_indices, *ca.symvar(index))
+        for position, param in enumerate(marking.params):
+            self._indices[param] = index[position]
+            self._translate.bind(param, index[position])
+
+    def _add_objective(self) -> Any:
+        objectives = list(self._block.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) > 1:
+            names = ", ".join(repr(objective.name) for objective in objectives)
+            raise ModelError(f"The objectives {names} are all active: deactivate all but one.")
+        if not objectives:
+            return None
+        objective = objectives[0]
+        place = f"The objective {objective.name!r}"
+        nominal = ComponentMap()
+        for marking in self._markings:
+            if self.is_worst_case is False or (
+                self.is_worst_case is None and marking.nominal is not None
+            ):
+                values = marking.nominal or [number_in(param, place) for param in marking.params]
+                nominal.update(zip(marking.params, values, strict=True))
+
+        def leaf_value(leaf: Any) -> ca.SX:
+            return ca.SX(nominal[leaf]) if leaf in nominal else self._translate(leaf, place)
+
+        value = Translator(leaf_value)(objective.expr, place)
+        has_index, model = self._has_index(value), self.model
+        if objective.sense == pyo.maximize:
+            (model.maximize_worst_case if has_index else model.maximize)(value)
+        else:
+            (model.minimize_worst_case if has_index else model.minimize)(value)
+        return objective
+
+    def _has_index(self, expression: ca.SX) -> bool:
+        return bool(self._all_indices.numel() and ca.depends_on(expression, self._all_indices))
+
+    def _add_range(
+        self, name: str, lower: Any, body: Any, upper: Any, is_equality: bool = False
+    ) -> Iterator[Side]:
+        place = f"The constraint {name!r}"
+        value = self._translate(body, place)
+        bounds = {
+            direction: self._translate(bound, place)
+            for direction, bound in ((-1.0, None if is_equality else lower), (1.0, upper))
+            if bound is not None
+        }
+        for direction, bound in bounds.items():
+            if bound.is_constant() and float(bound) == direction * math.inf:
+                continue
+            left, right = (value, bound) if direction > 0 else (bound, value)
+            label = name if len(bounds) == 1 else f"{name}.{'upper' if direction > 0 else 'lower'}"
+            excess = left - right
+            if excess.is_constant():
+                if (abs(float(excess)) if is_equality else float(excess)) <= _FIXED_TOLERANCE:
+                    continue
+                # As a number it would be rejected as a mistake, but the model is just infeasible.
+                excess = left = self.model.parameter(f"excess of {label}", value=float(excess))
+                right = 0
+            comparison = excess == 0 if is_equality else left <= right
+            handle = self.model.subject_to(comparison, name=label)
+            yield Side(handle, direction, self._has_index(excess))
+
+
+def _bounds_of(variable: Any) -> tuple[Any, Any]:
+    """As expressions, with the bounds of the domain included."""
+    return variable.lower, variable.upper
+
+
+def _is_worst_case(focus: Any) -> bool | None:
+    name = getattr(focus, "name", focus)
+    # The numbers are the values of PyROS's ObjectiveType.
+    choices = {None: None, "worst_case": True, "nominal": False, 1: True, 2: False}
+    if not isinstance(name, str | int | None) or name not in choices:
+        raise ModelError(f"objective_focus must be 'worst_case' or 'nominal', not {focus!r}.")
+    return choices[name]
+
+
+def _uncertainty(params: Any, uncertainty_set: Any, nominal: Any) -> list[Marking]:
+    if params is None and uncertainty_set is None:
+        return []
+    if params is None or not isinstance(uncertainty_set, UncertaintySet | IndexSet):
+        raise ModelError(
+            "Give both uncertain_params and an uncertainty_set, which is one of PyROS's sets or "
+            f"of sip_model's; got a {type(params).__name__} and a {type(uncertainty_set).__name__}."
+        )
+    members = index_params(params, "uncertain_params")
+    values = [] if nominal is None else [float(value) for value in nominal]
+    if values and len(values) != len(members):
+        raise ModelError(
+            f"nominal_uncertain_param_vals has {len(values)} entries for {len(members)} parameters."
+        )
+    return [Marking(members, uncertainty_set, values)]
+
+
+def _marked_once(markings: list[Marking], block: Any) -> Any:
+    marked = ComponentSet()
+    for marking in markings:
+        for param in marking.params:
+            _check_belongs(param, block)
+            if param in marked:
+                raise ModelError(f"{param.name!r} is listed as an index more than once.")
+            marked.add(param)
+    return marked
+
+
+def _check_size(place: str, dim: int, marking: Marking) -> None:
+    if dim != len(marking.params):
+        raise ModelError(f"{place} has dimension {dim}, for {len(marking.params)} parameters.")
+
+
+def _check_belongs(component: Any, block: Any) -> None:
+    if component.model() not in (None, block.model()):
+        raise ModelError(
+            f"{component.name!r} belongs to another Pyomo model. If this model is a clone, "
+            "use the clone's own components, in a Region's where(y) too."
+        )
+
+
+def _check_components(block: Any) -> None:
+    if not isinstance(block, BlockData) or not block.parent_component().is_constructed():
+        raise ModelError(
+            f"Expected a ConcreteModel or one of its blocks, not this {type(block).__name__}. "
+            "For an AbstractModel, call create_instance first."
+        )
+    for component in block.component_objects(active=True):
+        kind = component.ctype
+        if kind in (DerivativeVar, Integral) or (
+            issubclass(kind, ActiveComponent) and kind not in _SUPPORTED
+        ):
+            raise ModelError(
+                f"{component.name!r} is a {kind.__name__}, which is not supported: transform it "
+                "into variables and constraints, or deactivate it."
+            )

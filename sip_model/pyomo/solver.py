@@ -1,0 +1,98 @@
+"""`SolverFactory("sip")`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any, Self
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import Bunch
+
+from sip_model.model import Model
+from sip_model.pyomo.arguments import global_options, refuse_unsupported, sort_keywords
+from sip_model.pyomo.conversion import Conversion
+from sip_model.pyomo.results import report
+from sip_model.results.solution import Solution
+
+
+@pyo.SolverFactory.register("sip", doc="Semi-infinite and single-stage robust programs (sip-model)")
+class SipSolver:
+    """`options` holds defaults for the keywords of `solve`."""
+
+    name = "sip"
+
+    def __init__(self, options: Mapping[str, Any] | None = None, **keywords: Any) -> None:
+        self.options = Bunch(**{**(options or {}), **keywords})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        return None
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in metadata.version("sip-model").split(".")[:3])
+
+    def solve(
+        self,
+        model: Any,
+        first_stage_variables: Any = None,
+        second_stage_variables: Any = None,
+        uncertain_params: Any = None,
+        uncertainty_set: Any = None,
+        local_solver: Any = None,
+        global_solver: Any = None,
+        *,
+        options: Mapping[str, Any] | None = None,
+        **keywords: Any,
+    ) -> Any:
+        """Solve a model with indices from `mark_index`, or with PyROS's arguments.
+
+        `keywords` are those of `Model.solve`, PyROS's options, `tee` and `load_solutions`. The
+        variables, and a suffix named `dual`, get their values if the solve succeeds. The results
+        have the whole `Solution` as `sip_solution`.
+        """
+        started = time.perf_counter()
+        named = {
+            "first_stage_variables": first_stage_variables,
+            "second_stage_variables": second_stage_variables,
+            "uncertain_params": uncertain_params,
+            "uncertainty_set": uncertainty_set,
+            "global_solver": global_solver,
+        }
+        given, ours = sort_keywords(self.options, options or {}, named, keywords)
+        conversion = Conversion(
+            model,
+            given.get("uncertain_params"),
+            given.get("uncertainty_set"),
+            given.get("objective_focus"),
+            given.get("nominal_uncertain_param_vals"),
+        )
+        refuse_unsupported(model, given, conversion.variables)
+        globally = global_options(given, ours)
+        solution = conversion.model.solve(**(ours | globally))
+        return report(
+            model,
+            conversion,
+            solution,
+            seconds=time.perf_counter() - started,
+            is_global="method" in globally and _was_relaxation(conversion.model, solution),
+            load=given.get("load_solutions", True),
+        )
+
+
+def _was_relaxation(model: Model, solution: Solution) -> bool:
+    """Whether the last round had the model's own bounds, and no step box around its start."""
+    if not solution.success:
+        return False
+    first, last = model.transcribe("exchange").to_casadi()[1], solution.nlp.to_casadi()[1]
+    return all(np.array_equal(first[side], last[side]) for side in ("lbx", "ubx"))
