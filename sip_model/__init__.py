@@ -22,9 +22,10 @@ from sip_model.sets import (
     Union,
 )
 from sip_model.status import Status
-from transcriptions import Entropy, Exchange, Grid
+from transcriptions import KKT, Entropy, Exchange, FilterTrustRegion, Grid
 
 __all__ = [
+    "KKT",
     "NLP",
     "Active",
     "Ball",
@@ -34,6 +35,7 @@ __all__ = [
     "Ellipsoid",
     "Entropy",
     "Exchange",
+    "FilterTrustRegion",
     "Finite",
     "Grid",
     "IndexSet",

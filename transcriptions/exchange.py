@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum
 from typing import ClassVar
 
 from transcriptions.flat import Answer
@@ -10,6 +11,12 @@ from transcriptions.nlp import NLP
 from transcriptions.options import require_choice
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
+
+
+class _Pace(Enum):
+    BOLD = "a Newton step: the curvature replaces the nodes around each active peak"
+    CAREFUL = "the curvature and all nodes, once a Newton step has failed to halve the violation"
+    PLAIN = "the nodes alone, when feasible rounds creep because the curvature is overestimated"
 
 
 @dataclass(frozen=True)
@@ -30,19 +37,28 @@ class Exchange:
     def misfit(self, problem: Problem) -> str | None:
         return needs_fixed_nodes(problem)
 
-    def start(self, problem: Problem, iterate: Iterate) -> None:
-        return None
+    def start(self, problem: Problem, iterate: Iterate) -> _Pace:
+        return _Pace.BOLD
 
-    def build(self, problem: Problem, iterate: Iterate, state: None) -> NLP:
+    def build(self, problem: Problem, iterate: Iterate, state: _Pace) -> NLP:
         nlp = NLP(problem, iterate)
-        for position, nodes in enumerate(iterate.nodes):
-            nlp.sample(position, nodes)
-        if self.reduction:
+        if self.reduction and state is not _Pace.PLAIN:
             nlp.add_curvature()
+        for position, nodes in enumerate(iterate.nodes):
+            if state is _Pace.BOLD and nlp.curvature and iterate.step:
+                nodes = nlp.curvature.other_nodes(position, nodes, iterate.step.masses[position])
+            nlp.sample(position, nodes)
         return nlp
 
-    def read(self, nlp: NLP, answer: Answer, state: None) -> Step:
+    def read(self, nlp: NLP, answer: Answer, state: _Pace) -> Step:
         return nlp.read(answer)
 
-    def update(self, problem: Problem, outcome: Outcome, state: None) -> Update[None]:
-        return Update(None, converged=outcome.is_optimal)
+    def update(self, problem: Problem, outcome: Outcome, state: _Pace) -> Update[_Pace]:
+        before, after = outcome.before, outcome.after
+        if before.step is None or after.violation < before.violation / 2:
+            pace = _Pace.BOLD
+        elif state is _Pace.CAREFUL and max(before.violation, after.violation) <= after.tol:
+            pace = _Pace.PLAIN
+        else:
+            pace = _Pace.CAREFUL
+        return Update(pace, converged=outcome.is_optimal)

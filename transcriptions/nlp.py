@@ -15,6 +15,7 @@ from transcriptions.flat import Answer, FlatNLP
 from transcriptions.problem import Block, Family, Problem
 from transcriptions.protocol import Iterate, Masses, Step
 from transcriptions.reduction import Curvature, reduced_curvature
+from transcriptions.sparsify import sparsified
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class NLP:
 
     With `step_radius`, the driver keeps each xᵢ within that multiple of max(1, |xᵢ|) of the last
     accepted point, and lets the box grow. A method that brings its own solver sets `solver`, which
-    takes this NLP and the seconds left, if limited.
+    takes this NLP and the seconds left, if limited. `keep_sparse` applies `sparsify` to it.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class NLP:
         self.objective: ca.SX = problem.objective
         self.start, self.lower, self.upper = iterate.x, problem.lower, problem.upper
         self.is_warm = iterate.step is not None
+        self.keep_sparse = False
         self.samples: list[Sample] = []
         self.curvature: Curvature | None = None
         self.solver: Callable[[NLP, float | None], Answer] | None = None
@@ -116,13 +118,16 @@ class NLP:
     def _finite_count(self) -> int:
         return len(self.problem.finite.origins) if self.keep_finite else 0
 
+    def no_masses(self) -> tuple[Masses, ...]:
+        dims = [family.domain.dim for family in self.problem.families]
+        return tuple(Masses(np.zeros((0, dim)), np.zeros(0)) for dim in dims)
+
     def read(self, answer: Answer, **figures: float) -> Step:
         """The answer with the multipliers of the finite constraints and of the samples."""
-        families = self.problem.families
         offset = self._finite_count
         duals = np.zeros(len(self.problem.finite.origins))
         duals[:offset] = answer.multipliers[:offset]
-        masses = [Masses(np.zeros((0, family.domain.dim)), np.zeros(0)) for family in families]
+        masses = list(self.no_masses())
         for sample in self.samples:
             weights = np.maximum(answer.multipliers[offset : offset + len(sample.nodes)], 0)
             earlier = masses[sample.position]
@@ -155,7 +160,7 @@ class NLP:
         blocks += map(_block, self._variables, offsets)
         extra = 0 if self.curvature is None else self.curvature.term(problem.x)
         settings = self._parameters.values()
-        return FlatNLP(
+        flat = FlatNLP(
             variables=ca.vcat([part.expression for part in variables]),
             parameters=ca.vcat([problem.p, *(symbol for symbol, _ in settings)]),
             objective=ca.densify(self.objective + extra),
@@ -171,6 +176,7 @@ class NLP:
             row_names=tuple(names),
             maximize=problem.maximize,
         )
+        return sparsified(flat) if self.keep_sparse else flat
 
     def _sampled_rows(self, sample: Sample) -> _Part:
         family = self.problem.families[sample.position]

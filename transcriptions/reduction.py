@@ -10,6 +10,7 @@ vanishes at a solution.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import casadi as ca
@@ -22,6 +23,8 @@ from transcriptions.protocol import Iterate, Masses, Peaks
 
 # Beyond this many entries, the dense term costs more than the rounds that it saves.
 _MOST_ENTRIES = 250_000
+# A node further than this share of the set from a peak is never taken to stand in for it.
+_NEAR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +32,29 @@ class Curvature:
     """The term ½‖factor·(x − center)‖².
 
     Row i of the factor, times `travel[i]`, predicts how far a peak moves, as a share of its set.
+    `peaks` holds, by the position of their family, the points that the term speaks for.
     """
 
     center: Array
     factor: Array
     travel: Array
+    peaks: Mapping[int, Array]
+
+    def other_nodes(self, position: int, nodes: Array, masses: Masses) -> Array:
+        """`nodes` without those that stood in for a peak, which would add its curvature again."""
+        if position not in self.peaks:
+            return nodes
+        peaks, carried = (
+            self.peaks[position],
+            masses.points[masses.weights > 1e-5 * masses.weights.max()],
+        )
+        spread = np.ptp(nodes, axis=0) + 1e-300
+        radii = np.zeros(len(peaks))
+        owners = nearest(carried, peaks)
+        np.maximum.at(radii, owners, np.abs((carried - peaks[owners]) / spread).max(axis=1))
+        owners = nearest(nodes, peaks)
+        distances = np.abs((nodes - peaks[owners]) / spread).max(axis=1)
+        return nodes[(distances < 1e-12) | (distances > np.minimum(1.5 * radii, _NEAR)[owners])]
 
     def term(self, x: ca.SX) -> ca.SX:
         return ca.sumsqr(ca.mtimes(ca.sparsify(ca.DM(self.factor)), x - self.center)) / 2
@@ -53,38 +74,39 @@ def nearest(points: Array, targets: Array) -> NDArray[np.intp]:
     return ((targets**2).sum(axis=1) - 2 * points @ targets.T).argmin(axis=1)
 
 
-def peak_weights(peaks: Peaks, masses: Masses) -> Array:
-    """The masses, each moved to its nearest peak."""
+def gathered(masses: Masses, targets: Array) -> Array:
+    """The weight at each target, when every mass moves to the nearest."""
     carrying = masses.weights > 0
-    if not len(peaks.values) or not carrying.any():
-        return np.zeros(len(peaks.values))
-    owners = nearest(masses.points[carrying], peaks.points)
-    return np.bincount(owners, masses.weights[carrying], len(peaks.values)).astype(float)
+    if not len(targets) or not carrying.any():
+        return np.zeros(len(targets))
+    owners = nearest(masses.points[carrying], targets)
+    return np.bincount(owners, masses.weights[carrying], len(targets)).astype(float)
 
 
 def reduced_curvature(problem: Problem, iterate: Iterate) -> Curvature | None:
     step, x = iterate.step, iterate.x
     if step is None:
         return None
-    weights = [peak_weights(*pair) for pair in zip(iterate.peaks, step.masses, strict=True)]
+    weights = [gathered(m, p.points) for m, p in zip(step.masses, iterate.peaks, strict=True)]
     carrying = [w > 1e-5 * w.sum() if w.sum() > 1e-7 else w < 0 for w in weights]
     at_bounds = np.count_nonzero(np.minimum(x - problem.lower, problem.upper - x) <= 0)
     if sum(map(np.count_nonzero, carrying)) + at_bounds >= len(x):
         return None  # The active points pin x down, and the nodes alone converge quadratically.
-    factors, travels = [], []
-    for family, peaks, weight, chosen in zip(
-        problem.families, iterate.peaks, weights, carrying, strict=True
-    ):
-        dim = family.domain.dim
+    factors, travels, tracked = [], [], {}
+    for position, (family, chosen) in enumerate(zip(problem.families, carrying, strict=True)):
+        dim, peaks = family.domain.dim, iterate.peaks[position]
         entries = np.count_nonzero(chosen) * dim * max(dim, len(family.support) if dim > 1 else 1)
         if family.domain.points is None and 0 < entries <= _MOST_ENTRIES:
             active = Peaks(peaks.points[chosen], peaks.values[chosen], peaks.multipliers[chosen])
-            factor, travel = _factor(family, active, weight[chosen], x, problem.parameter_values)
-            factors.append(factor)
-            travels.append(travel)
-    if not sum(map(len, factors)):
+            weight = weights[position][chosen]
+            factor, travel = _factor(family, active, weight, x, problem.parameter_values)
+            if len(factor):
+                factors.append(factor)
+                travels.append(travel)
+                tracked[position] = active.points
+    if not factors:
         return None
-    return Curvature(x, np.concatenate(factors), np.concatenate(travels))
+    return Curvature(x, np.concatenate(factors), np.concatenate(travels), tracked)
 
 
 def _factor(

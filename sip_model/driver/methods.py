@@ -8,8 +8,10 @@ from typing import Any
 
 from sip_model.driver.settings import Settings
 from sip_model.errors import MethodError, user_line
+from sip_model.search.space import DENSE_DIMENSIONS
 from sip_model.solvers.choice import Backend, backend, sqp_then_ipopt
-from transcriptions import Entropy, Exchange, Grid
+from transcriptions import KKT, Entropy, Exchange, FilterTrustRegion, Grid
+from transcriptions.disjunctive import Disjunctive
 from transcriptions.problem import Problem
 from transcriptions.protocol import Transcription
 
@@ -21,6 +23,8 @@ METHODS: dict[str, type[Any]] = {
         Exchange,
         Grid,
         Entropy,
+        KKT,
+        FilterTrustRegion,
     )
 }
 
@@ -40,9 +44,7 @@ def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attem
     solver = backend(settings.solver, settings.solver_options or {})
     if isinstance(method, str) and method == "auto":
         is_free_to_choose = settings.solver is None and not settings.solver_options
-        fast = [Attempt(Exchange(), sqp_then_ipopt)] if is_free_to_choose else []
-        planned = [*fast, Attempt(Exchange(), solver), Attempt(Entropy(), solver)]
-        return [attempt for attempt in planned if attempt.method.misfit(problem) is None]
+        return _automatic(problem, solver, is_free_to_choose)
     chosen = named_method(method)
     if (reason := chosen.misfit(problem)) is not None:
         others = ", ".join(map(repr, ["auto", *fitting_methods(problem)]))
@@ -51,6 +53,24 @@ def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attem
             f"These do: {others}."
         )
     return [Attempt(chosen, solver)]
+
+
+def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> list[Attempt]:
+    domains = [family.domain for family in problem.families]
+    methods: list[Transcription[Any]] = [Exchange()]
+    if any(domain.moves or domain.has_conditions for domain in domains):
+        methods += [KKT(), Disjunctive()]
+    elif domains:
+        methods.append(Entropy())
+    plan = [Attempt(method, solver) for method in methods]
+    if is_free_to_choose:
+        plan.insert(0, Attempt(Exchange(), sqp_then_ipopt))
+    if any(domain.dim > DENSE_DIMENSIONS and domain.points is None for domain in domains):
+        # Nodes can't cover such a set, while its KKT conditions stay sparse.
+        plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
+    if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
+        return fitting
+    raise MethodError(f"No method fits the model at {user_line()}: {KKT().misfit(problem)}.")
 
 
 def named_method(method: Any) -> Transcription[Any]:

@@ -174,7 +174,9 @@ class Run:
         if trial.violation > self._tol:
             return False
         accuracy = 0.1 * min(self._tol, 1e-4) * measures.objective_scale(trial)
-        if gaps.slack > accuracy or (nlp.curvature and nlp.curvature.holds_back(trial.x, accuracy)):
+        if gaps.slack > 0.1 * min(self._tol, 1e-4) * max(abs(trial.objective), 1.0):
+            return False
+        if nlp.curvature and nlp.curvature.holds_back(trial.x, accuracy):
             return False
         # Within tol, a constraint of tiny scale can still be badly broken. Go on while that helps.
         overshoot = max(gaps.overshoot / accuracy, measures.distance(trial) / self._tol)

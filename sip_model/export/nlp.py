@@ -11,6 +11,7 @@ import casadi as ca
 
 from sip_model.export import answers, casadi_files, files
 from sip_model.export.graph import graph_of, with_values
+from sip_model.modelling.pickling import pack, unpack
 from transcriptions.batch import Array
 from transcriptions.flat import FlatNLP
 
@@ -29,8 +30,11 @@ class NLP:
     def _flat(self) -> FlatNLP:
         return with_values(self._parametric)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_parametric": self._parametric}
+    def __getstate__(self) -> tuple[bytes, str]:
+        return pack(self._parametric)
+
+    def __setstate__(self, packed: tuple[bytes, str]) -> None:
+        self._parametric = unpack(packed)
 
     def __repr__(self) -> str:
         flat = self._parametric

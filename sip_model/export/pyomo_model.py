@@ -42,11 +42,14 @@ class PyomoNLP:
 
     A row that can't be broken is None. Shared subexpressions are named expressions. Some consumers
     expand those at each use, so with `lift` the large ones are variables with equations instead.
+    `lift_squares` does the same for sums under a power, for solvers that would multiply them out.
     """
 
-    def __init__(self, flat: FlatNLP, graph: Graph, lift: bool = False) -> None:
+    def __init__(
+        self, flat: FlatNLP, graph: Graph, lift: bool = False, lift_squares: bool = False
+    ) -> None:
         self.model = pyo.ConcreteModel(name="nlp")
-        self._lift = lift
+        self._lift, self._lift_squares = lift, lift_squares
         self.variables = [
             variable
             for block in (*flat.user_blocks, *flat.method_blocks)
@@ -126,6 +129,8 @@ class PyomoNLP:
 
     def _expressions(self, graph: Graph) -> list[Any]:
         uses = Counter(itertools.chain(graph.outputs, *(node.arguments for node in graph.nodes)))
+        powers = (node for node in graph.nodes if self._lift_squares and node.operation == "**")
+        bases = {node.arguments[0] for node in powers}
         built: dict[Term, Any] = {}
         sizes: Counter[Term] = Counter()
         depths: Counter[Term] = Counter()
@@ -138,7 +143,7 @@ class PyomoNLP:
             size = 1 + sum(sizes[term] for term in node.arguments)
             depth = max(depths[term] + _nests(node, term) for term in node.arguments)
             is_shared = uses[node] > 1 and (not self._lift or size > _LARGEST_COPY)
-            if is_shared or depth > _DEEPEST:
+            if is_shared or depth > _DEEPEST or (node in bases and size > 2):
                 built[node] = self._share(built[node])
             else:
                 sizes[node], depths[node] = size, depth

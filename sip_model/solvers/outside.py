@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common import tee
+from pyomo.common.enums import CaptureOutputMode
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
@@ -33,8 +36,7 @@ _ACCURATE_OPTIONS: dict[str, dict[str, Any]] = {
         "numerics/feastol": 1e-9,
         "limits/gap": 1e-8,
         "limits/absgap": 1e-8,
-        # SCIP holds the interpreter's lock, so a long log would fill Pyomo's pipe and hang.
-        "display/verblevel": 0,
+        "presolving/donotmultaggr": True,  # keeps the squares that we lifted in their convex form
     },
     "highs": {"primal_feasibility_tolerance": 1e-9},
     "gurobi": {"FeasibilityTol": 1e-9},
@@ -58,9 +60,14 @@ _CALL_SETTINGS = (
     "symbolic_solver_labels",
     "raise_exception_on_nonoptimal_result",
 )
+# Branching on an unbounded variable may never end. At this limit the driver adds a step box.
+_SCIP_UNBOUNDED = {"limits/stallnodes": 500}
 _ACTIVE_WITHIN = 1e-6
 # Pyomo's solvers keep the state of a solve on themselves, and redirect the process's output.
 _ONE_AT_A_TIME = threading.RLock()
+
+# The termination condition, whether a point was loaded into the model, and any duals.
+_Result = tuple[TerminationCondition, bool, dict[Any, float]]
 
 
 class OutsideSolver:
@@ -83,6 +90,7 @@ class OutsideSolver:
                 f"The Pyomo solver {self._name!r} is not available: install it, or leave out "
                 "solver= to use IPOPT."
             )
+        self._is_scip = "scip" in self._name.lower()
         known = (chosen for part, chosen in _ACCURATE_OPTIONS.items() if part in self._name.lower())
         own = (
             solver.config.solver_options.value()
@@ -94,11 +102,14 @@ class OutsideSolver:
     def solve(self, flat: FlatNLP, seconds: float | None) -> Answer:
         # Solvers disagree on the signs of a maximization's duals.
         flat = replace(with_values(flat), maximize=False)
-        built = PyomoNLP(flat, graph_of(flat), lift=True)
+        built = PyomoNLP(flat, graph_of(flat), lift=True, lift_squares=self._is_scip)
+        options = dict(self._options)
+        if self._is_scip and _has_unbounded_nonlinear_variable(flat):
+            options = _SCIP_UNBOUNDED | options
         run = self._run_legacy if self._is_legacy else self._run
         try:
-            with _ONE_AT_A_TIME, LoggingIntercept(module="pyomo"):
-                condition, has_point, duals = run(built.model, seconds)
+            with _ONE_AT_A_TIME, _silence():
+                condition, has_point, duals = run(built.model, options, seconds)
         except Exception as error:  # each interface has its own, for options and operations alike
             message = f"{self._name} raised {type(error).__name__}: {error}"
             return Answer(Exit.FAILED, flat.start, np.zeros(len(built.rows)), message)
@@ -115,13 +126,13 @@ class OutsideSolver:
             multipliers = _estimated_multipliers(flat, point)
         return Answer(ending, point, multipliers, message)
 
-    def _run(self, model: Any, seconds: float | None) -> tuple[Any, bool, dict[Any, float]]:
+    def _run(self, model: Any, options: dict[str, Any], seconds: float | None) -> _Result:
         results = self._solver.solve(
             model,
             tee=False,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
-            solver_options=dict(self._options),
+            solver_options=options,
             **({} if seconds is None else {"time_limit": max(seconds, 0.01)}),
         )
         has_point = results.solution_status != SolutionStatus.noSolution
@@ -129,7 +140,7 @@ class OutsideSolver:
             results.solution_loader.load_vars()
         return legacy_termination_condition_map[results.termination_condition], has_point, {}
 
-    def _run_legacy(self, model: Any, seconds: float | None) -> tuple[Any, bool, dict[Any, float]]:
+    def _run_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> _Result:
         # The new interfaces raise if they are asked for duals that they don't have.
         duals = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         if not hasattr(self._solver, "config") and not hasattr(model, "dual"):
@@ -139,13 +150,41 @@ class OutsideSolver:
                 model,
                 tee=False,
                 load_solutions=False,
-                options=dict(self._options),
+                options=options,
                 **({} if seconds is None else {"timelimit": max(math.ceil(seconds), 1)}),
             )
         has_point = len(results.solution) > 0 and results.solver.status != SolverStatus.error
         if has_point:
             model.solutions.load_from(results)
         return results.solver.termination_condition, has_point, dict(duals)
+
+
+def _has_unbounded_nonlinear_variable(flat: FlatNLP) -> bool:
+    stacked = ca.vertcat(flat.objective, flat.rows)
+    is_nonlinear = np.array(ca.which_depends(stacked, flat.variables, 2, False))
+    return bool((is_nonlinear & np.isinf(flat.upper - flat.lower)).any())
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """Discard the solver's output, and keep Pyomo from collecting it through a pipe.
+
+    SCIP holds the interpreter's lock while it runs, so nothing would empty that pipe, and a few
+    hundred warnings would hang the process for good.
+    """
+    mode = tee.OVERRIDE_CAPTURE_OUTPUT
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    tee.OVERRIDE_CAPTURE_OUTPUT = CaptureOutputMode.DISABLE_FD_CAPTURE
+    try:
+        with (
+            LoggingIntercept(module="pyomo"),
+            tee.redirect_fd(1, synchronize=False),
+            tee.redirect_fd(2, synchronize=False),
+        ):
+            yield
+    finally:
+        tee.OVERRIDE_CAPTURE_OUTPUT = mode
 
 
 @contextmanager

@@ -71,7 +71,7 @@ class PluginSolver:
         flat = nlp.flatten()
         options = quiet_options(self._plugin)
         if self._plugin == "ipopt":
-            options |= _ipopt_options(nlp, seconds)
+            options |= _ipopt_options(nlp, len(flat.row_lower), seconds)
         solver = self._solver(flat, options | self._options, nlp.problem.cache)
         try:
             result = solver(
@@ -137,11 +137,13 @@ def _dotted(plugin: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return dotted
 
 
-def _ipopt_options(nlp: NLP, seconds: float | None) -> dict[str, Any]:
+def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]:
     accuracy = max(min(1e-3 * nlp.iterate.tol, 1e-9), 1e-13)
+    # Each row leaves this much of a gap in the objective, and there may be very many rows.
+    gap = max(accuracy / 10 ** max(len(str(rows)) - 2, 0), 1e-13)
     options: dict[str, Any] = {
         "tol": accuracy,
-        "compl_inf_tol": accuracy,
+        "compl_inf_tol": gap,
         "constr_viol_tol": 10 * accuracy,
         "acceptable_tol": 100 * accuracy,
         "acceptable_constr_viol_tol": 100 * accuracy,

@@ -1,7 +1,7 @@
 """A dense active-set SQP method for the problem on its nodes.
 
-It evaluates the derivatives of one node at all of them, so it has no set-up cost when the nodes
-change. It gives up early and often: whoever calls it has IPOPT to fall back on.
+Steps are measured relative to max(1, |xᵢ|), and rows relative to their gradients, so the scaling of
+the model doesn't matter. It gives up early: whoever calls it has IPOPT to fall back on.
 """
 
 from __future__ import annotations
@@ -12,226 +12,211 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from sip_model.solvers.discretized import Discretized
 from sip_model.solvers.plugins import HORIZON
 from transcriptions.batch import Array
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
-from transcriptions.qp import solve_qps
+from transcriptions.qp import solve_qp
 
 _MOST_ITERATIONS = 100
-_LEAST_DAMPING = 1e-6
-
-
-class _Discretized:
-    """Values and derivatives of the NLP: the objective, and rows that must be ≤ 0 or = 0."""
-
-    def __init__(self, nlp: NLP) -> None:
-        self.nlp, self.finite, self.p = nlp, nlp.problem.finite, nlp.problem.parameter_values
-        self.count = first = len(self.finite.origins)
-        self.blocks = []
-        for sample in nlp.samples:
-            rows = slice(self.count, self.count + len(sample.nodes))
-            self.blocks.append((nlp.problem.families[sample.position], sample, rows))
-            self.count = rows.stop
-        self.is_equality = np.zeros(self.count, dtype=bool)
-        self.is_equality[:first] = self.finite.is_equality
-        self.has_linear_nodes = all(family.is_linear for family, _, _ in self.blocks)
-        self.is_linear = self.has_linear_nodes and self.finite.is_linear
-        self._jacobian: Array | None = None
-
-    def values(self, x: Array) -> tuple[float, Array]:
-        objective, finite = self.finite.values(x, self.p)
-        rows = [f.values(x, self.p, s.nodes)[0][:, 0] - s.allowance for f, s, _ in self.blocks]
-        if (curvature := self.nlp.curvature) is not None:
-            pull = curvature.factor @ (x - curvature.center)
-            objective += pull @ pull / 2
-        return objective, np.concatenate([finite, *rows])
-
-    def gradients(self, x: Array) -> tuple[Array, Array]:
-        finite = self.finite.gradients(x, self.p)
-        if self._jacobian is None or not self.has_linear_nodes:
-            self._jacobian = np.zeros((self.count, len(x)))
-            for family, sample, rows in self.blocks:
-                self._jacobian[rows, family.support] = family.gradients(x, self.p, sample.nodes)[1]
-        self._jacobian[: len(finite) - 1] = finite[1:]
-        gradient = finite[0]
-        if (curvature := self.nlp.curvature) is not None:
-            gradient = gradient + curvature.factor @ (x - curvature.center) @ curvature.factor
-        return gradient, self._jacobian
-
-    def hessian(self, x: Array, multipliers: Array) -> Array:
-        if self.finite.is_linear:
-            hessian = np.zeros((len(x), len(x)))
-        else:
-            hessian = self.finite.hessian(x, self.p, multipliers[: len(self.finite.origins)])
-        for family, sample, rows in self.blocks:
-            if not family.is_linear and len(active := np.flatnonzero(multipliers[rows])):
-                total = (
-                    multipliers[rows][active] @ family.hessians(x, self.p, sample.nodes[active])[0]
-                )
-                support = family.support
-                hessian[support[:, None], support] += total.reshape(len(support), -1)
-        if (curvature := self.nlp.curvature) is not None:
-            hessian += curvature.factor.T @ curvature.factor
-        return hessian
-
-    def excess(self, rows: Array) -> Array:
-        return np.where(self.is_equality, np.abs(rows), rows)
+_MOST_RELAXED_STEPS = 12
+_MOST_ESCAPES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
+    """`remaining` is the violation that the linearized rows keep after the step, and `promise`
+    how much better the objective might still get."""
+
     step: Array
     multipliers: Array
     at_bounds: NDArray[np.bool_]
-    # The objective that the step's quadratic terms account for, and that its damping may hide.
-    decrease: float
-    hidden: float
+    remaining: float
+    promise: float
+
+
+class _GiveUpError(Exception):
+    pass
 
 
 def solve_by_sqp(nlp: NLP, seconds: float | None) -> Answer:
-    model, lower, upper = _Discretized(nlp), nlp.lower, nlp.upper
-    deadline = time.monotonic() + (np.inf if seconds is None else seconds)
-    x = np.clip(nlp.start, lower, upper)
-    objective, rows = model.values(x)
-    multipliers, at_bounds = _first_multipliers(nlp, model), np.zeros(len(x), dtype=bool)
-    accuracy = min(1e-3 * nlp.iterate.tol, 1e-9)
-    damping = _LEAST_DAMPING if model.has_linear_nodes or nlp.is_warm else 0.1
-    penalty, recent, escapes = 0.0, [], 0
+    solver = _SQP(nlp)
+    try:
+        ending, message = (
+            solver.run(time.monotonic() + (np.inf if seconds is None else seconds)),
+            "",
+        )
+    except _GiveUpError as reason:
+        ending, message = Exit.FAILED, str(reason)
+    return Answer(ending, solver.x, solver.multipliers, message, solver.iterations)
 
-    def answer(exit: Exit, message: str = "") -> Answer:
-        return Answer(exit, x, multipliers, message, iteration)
 
-    for iteration in range(1, _MOST_ITERATIONS + 1):  # noqa: B007
-        gradient, jacobian = model.gradients(x)
-        hessian = model.hessian(x, multipliers)
-        if not np.isfinite(
-            objective + rows.sum() + gradient.sum() + jacobian.sum() + hessian.sum()
-        ):
-            return answer(Exit.FAILED, "undefined derivatives")
-        size = np.maximum(np.abs(x), 1.0)
-        lengths = np.sqrt((jacobian * jacobian) @ (size * size))
-        lengths[lengths == 0] = 1.0
-        binding = np.vstack([jacobian[multipliers != 0], np.eye(len(x))[at_bounds]]) * size
-        convex, downhill = _convexified(hessian * size * size[:, None], binding)
-        direction = _direction(
-            model, gradient * size, convex, jacobian * size, rows, lengths, damping,
-            (lower - x) / size, (upper - x) / size,
-        )  # fmt: skip
-        if direction is None:
-            return answer(Exit.FAILED, "the QP has no solution")
-        step, was_binding = direction.step * size, multipliers != 0
-        multipliers, at_bounds = direction.multipliers, direction.at_bounds
-        violation = (model.excess(rows) / lengths).max(initial=0.0)
-        scale = max(abs(objective), min(1.0, np.abs(gradient).max()), 1e-4)
-        is_stationary = max(direction.decrease, direction.hidden) <= accuracy * scale
-        penalty = max(penalty / 2, 2 * np.abs(multipliers) @ lengths, 1e-8 * scale)
+class _SQP:
+    def __init__(self, nlp: NLP) -> None:
+        self.nlp, self.model = nlp, Discretized(nlp)
+        self.accuracy = min(1e-3 * nlp.iterate.tol, 1e-9)
+        self.multipliers = self.model.last_multipliers()
+        self.at_bounds = np.zeros(len(nlp.start), dtype=bool)
+        self.damping = 1e-7 if self.model.has_linear_nodes or nlp.is_warm else 0.1
+        self.radius = np.inf if self.model.has_linear_rows else 1.0
+        self.penalty, self.iterations = 0.0, 0
+        self._restart(nlp.start)
 
-        recent = [*recent[-2:], (objective, violation)]
-        ceiling = max(f + penalty * v for f, v in recent) + 1e-13 * scale
-        slope = min(gradient @ step - penalty * violation, 0.0)
-        for halvings in range(30):
-            trial = np.clip(x + step / 2**halvings, lower, upper)
-            new_objective, new_rows = model.values(trial)
-            excess = model.excess(new_rows)
-            merit = new_objective + penalty * (excess / lengths).max(initial=0.0)
-            if merit <= ceiling + 1e-4 * slope / 2**halvings or (is_stationary and merit < np.inf):
+    def _restart(self, x: Array) -> None:
+        self.x = np.minimum(np.maximum(x, self.nlp.lower), self.nlp.upper)
+        self.objective, self.rows = self.model.values(self.x)
+        self.recent: list[tuple[float, Array]] = []
+
+    def run(self, deadline: float) -> Exit:
+        relaxed_steps = escapes = 0
+        while self.iterations < _MOST_ITERATIONS:
+            self.iterations += 1
+            self._linearize()
+            direction = self._direction()
+            self.multipliers, self.at_bounds = direction.multipliers, direction.at_bounds
+            if (relaxed_steps := relaxed_steps + (direction.remaining > 0)) > _MOST_RELAXED_STEPS:
+                raise _GiveUpError("the linearized rows stay infeasible")
+            scale = max(abs(self.objective), min(1.0, np.abs(self.gradient).max()), 1e-4)
+            is_stationary = direction.promise <= self.accuracy * scale and not direction.remaining
+            self._move(direction, scale, is_stationary)
+            if np.abs(self.x).max() > HORIZON or self.objective < -1e30:
+                return Exit.UNBOUNDED
+            allowed = self.accuracy * np.minimum(self.lengths, 10) + 1e-15 * self.lengths
+            if is_stationary and (self.model.excess(self.rows) <= allowed).all():
+                downhill = None if self.model.is_linear else self._convex_hessian()[1]
+                if downhill is None or escapes == _MOST_ESCAPES:
+                    return Exit.SOLVED
+                # A saddle, as a symmetric start often leads to.
+                self._restart(self.x + 0.1 * (-1) ** escapes * downhill * self.size)
+                escapes += 1
+            if time.monotonic() > deadline:
+                return Exit.LIMIT
+        raise _GiveUpError("too many iterations")
+
+    def _linearize(self) -> None:
+        self.size = np.maximum(np.abs(self.x), 1.0)
+        gradient, jacobian = self.model.gradients(self.x)
+        self.gradient, jacobian = gradient * self.size, jacobian * self.size
+        self.lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
+        if not np.isfinite(self.objective + self.rows.sum() + gradient.sum() + self.lengths.sum()):
+            raise _GiveUpError("undefined derivatives")
+        self.lengths[self.lengths == 0] = 1.0
+        self.normals = jacobian / self.lengths[:, None]
+
+    def _convex_hessian(self) -> tuple[Array, Array | None]:
+        """A convex stand-in that is exact along the binding rows, and a way down along them."""
+        hessian = self.model.hessian(self.x, self.multipliers) * self.size * self.size[:, None]
+        if not np.isfinite(norm := np.abs(hessian).max()):
+            raise _GiveUpError("undefined second derivatives")
+        if self.model.is_linear or norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -1e-12 * norm:
+            return hessian, None
+        rank, axes = 0, np.eye(len(hessian))
+        binding = np.vstack([self.normals[self.multipliers != 0], axes[self.at_bounds]])
+        if len(binding):
+            _, singular, axes = np.linalg.svd(binding)
+            rank = int(np.count_nonzero(singular > 1e-9 * singular[0]))
+        steep = max(norm, np.abs(self.gradient).max())
+        convex, downhill = np.zeros_like(hessian), None
+        for basis in (axes[:rank], axes[rank:]):
+            curvatures, vectors = np.linalg.eigh(basis @ hessian @ basis.T)
+            vectors = basis.T @ vectors
+            convex += (vectors * np.abs(curvatures)) @ vectors.T
+            downhill = vectors[:, 0] if len(basis) and curvatures[0] < -1e-6 * steep else None
+        return convex, downhill
+
+    def _direction(self) -> _Direction:
+        model, normals, size = self.model, self.normals, len(self.x)
+        hessian, metric = self._convex_hessian()[0], np.eye(size)
+        if model.has_linear_nodes and len(normals) > size:
+            # Measuring a step by what it does to the rows undoes a poor basis, such as monomials.
+            metric = normals.T @ normals * (size / len(normals)) + 1e-8 * metric
+        steepness = max(np.sqrt(self.gradient @ self.gradient), 1e-6 * np.abs(hessian).max())
+        weight = self.damping * steepness or 1.0
+        lower, upper = (self.nlp.lower - self.x) / self.size, (self.nlp.upper - self.x) / self.size
+        reach = np.maximum(lower, -self.radius), np.minimum(upper, self.radius)
+        limits, remaining = -self.rows / self.lengths, 0.0
+        for attempt in range(5):
+            quadratic = hessian + weight * metric
+            solution = solve_qp(
+                quadratic, self.gradient, normals, model.is_equality, limits, *reach
+            )
+            if solution is not None:
+                break
+            if attempt == 0 and not model.has_linear_rows:
+                limits, remaining = self._relaxed(limits, *reach)
+            if attempt or not remaining:
+                weight *= 100  # This makes the QP better conditioned.
+        else:
+            raise _GiveUpError("the QP has no solution")
+        step, multipliers, at_bounds = solution
+        on_radius = at_bounds & (np.abs(step) >= 0.999 * self.radius)
+        promise = max(step @ quadratic @ step, weight * np.sqrt(max(step @ metric @ step, 0.0)))
+        if on_radius.any():
+            promise, self.radius = np.inf, 2 * self.radius
+        return _Direction(
+            step, multipliers / self.lengths, at_bounds & ~on_radius, remaining, promise
+        )
+
+    def _relaxed(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, float]:
+        """Limits that some step can meet: those of a damped step against the largest violation."""
+        is_equality, scales = self.model.is_equality, self._scales()
+        slopes, values = self.normals * (self.lengths / scales)[:, None], self.rows / scales
+        slopes, values = (
+            np.vstack([slopes, -slopes[is_equality]]),
+            np.append(values, -values[is_equality]),
+        )
+        size, worst = len(self.x), values.max(initial=0.0)
+        solution = solve_qp(
+            np.diag(np.append(np.full(size, 1e-3 * min(worst, 1.0) + 1e-12), 1.0)),
+            np.zeros(size + 1),
+            np.column_stack([slopes, -np.ones(len(values))]),
+            np.zeros(len(values), dtype=bool),
+            -values,
+            np.append(lower, 0.0),
+            np.append(upper, np.inf),
+        )
+        if solution is None or solution[0][-1] <= 1e-10:
+            return limits, 0.0
+        reached = self.normals @ solution[0][:-1]
+        # Giving up a tenth of the progress leaves the objective some room.
+        remaining = 0.9 * solution[0][-1] + 0.1 * worst
+        eased = np.where(is_equality, reached, limits + remaining * scales / self.lengths)
+        return eased, float(remaining)
+
+    def _scales(self) -> Array:
+        return self.lengths if self.model.has_linear_rows else self.model.row_scales(self.lengths)
+
+    def _move(self, direction: _Direction, scale: float, is_stationary: bool) -> None:
+        """A line search on f + penalty·violation, against the worst of the last three points."""
+        model, scales = self.model, self._scales()
+        excess = model.excess(self.rows)
+        progress = (excess / scales).max(initial=0.0) - direction.remaining
+        ascent = self.gradient @ direction.step
+        needed = 2 * ascent / progress if direction.remaining and progress > 0 else 0.0
+        # A penalty that may fall for ever allows cycles.
+        kept = self.penalty / 2 if self.iterations <= 10 else self.penalty
+        self.penalty = max(kept, 2 * np.abs(self.multipliers) @ scales, needed, 1e-8 * scale)
+        self.recent = [*self.recent[-2:], (self.objective, excess)]
+        ceiling = max(f + self.penalty * (e / scales).max(initial=0.0) for f, e in self.recent)
+        slope = min(ascent - self.penalty * progress, 0.0)
+        for halvings in range(25):
+            share = 0.5**halvings
+            x = np.minimum(
+                np.maximum(self.x + share * direction.step * self.size, self.nlp.lower),
+                self.nlp.upper,
+            )
+            objective, rows = model.values(x)
+            merit = objective + self.penalty * (model.excess(rows) / scales).max(initial=0.0)
+            if merit <= ceiling + 1e-4 * share * slope + 1e-13 * scale:
+                break
+            if is_stationary and merit <= ceiling + self.accuracy * scale:
                 break
         else:
-            return answer(Exit.FAILED, "the line search failed")
-        x, objective, rows = trial, new_objective, new_rows
-        if np.abs(x).max() > HORIZON or objective < -1e30:
-            return answer(Exit.UNBOUNDED)
-        if is_stationary and (excess <= accuracy * np.minimum(lengths, 10) + 1e-15 * lengths).all():
-            if not model.is_linear and (was_binding != (multipliers != 0)).any() and escapes < 3:
-                hessian = model.hessian(x, multipliers) * size * size[:, None]
-                binding = np.vstack([jacobian[multipliers != 0], np.eye(len(x))[at_bounds]]) * size
-                _, downhill = _convexified(np.nan_to_num(hessian), binding)
-            if downhill is None or escapes == 3:
-                return answer(Exit.SOLVED)
-            # A saddle, as a symmetric start often leads to.
-            x, escapes = (
-                np.clip(x + 0.1 * (-1) ** escapes * downhill * size, lower, upper),
-                escapes + 1,
-            )
-            (objective, rows), recent = model.values(x), []
-        if time.monotonic() > deadline:
-            return answer(Exit.LIMIT, "out of time")
-        floor = _LEAST_DAMPING if iteration < 4 else 1e-10
-        damping = max(damping / 10, floor) if not halvings else max(damping, 1e-3) * 2**halvings
-    return answer(Exit.FAILED, "too many iterations")
-
-
-def _first_multipliers(nlp: NLP, model: _Discretized) -> Array:
-    """The last round's, where its nodes are still the first of this round's."""
-    multipliers = np.zeros(model.count)
-    if (step := nlp.iterate.step) is not None:
-        multipliers[: len(step.duals)] = step.duals
-        for _, sample, rows in model.blocks:
-            masses = step.masses[sample.position]
-            if np.array_equal(masses.points, sample.nodes[: len(masses.points)]):
-                multipliers[rows][: len(masses.weights)] = masses.weights
-    return multipliers
-
-
-def _convexified(hessian: Array, binding: Array) -> tuple[Array, Array | None]:
-    """A convex stand-in that is exact along the binding rows, and a way down along them, if any."""
-    norm = np.abs(hessian).max()
-    if norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -1e-12 * norm:
-        return hessian, None
-    rank, axes = 0, np.eye(len(hessian))
-    if len(binding):
-        _, singular, axes = np.linalg.svd(binding / (np.abs(binding).max(axis=1)[:, None] + 1e-300))
-        rank = int(np.count_nonzero(singular > 1e-9 * singular[0]))
-    convex, downhill = np.zeros_like(hessian), None
-    for basis in (axes[:rank], axes[rank:]):
-        curvatures, vectors = np.linalg.eigh(basis @ hessian @ basis.T)
-        vectors = basis.T @ vectors
-        convex += (vectors * np.abs(curvatures)) @ vectors.T
-        downhill = vectors[:, 0] if len(basis) and curvatures[0] < -1e-6 * norm else None
-    return convex, downhill
-
-
-def _direction(
-    model: _Discretized,
-    gradient: Array,
-    hessian: Array,
-    jacobian: Array,
-    rows: Array,
-    lengths: Array,
-    damping: float,
-    lower: Array,
-    upper: Array,
-) -> _Direction | None:
-    """Solve the damped QP; None if it has no solution."""
-    size, normals = len(gradient), jacobian / lengths[:, None]
-    metric = np.eye(size)
-    if model.has_linear_nodes and len(rows) > size:
-        # Measuring a step by what it does to the rows undoes a poor basis, such as monomials.
-        metric = normals.T @ normals * (size / len(rows)) + 1e-8 * metric
-    weight = damping * max(np.sqrt(gradient @ gradient), 1e-6 * np.abs(hessian).max()) or 1.0
-    quadratic = hessian + weight * metric
-    quadratic.flat[:: size + 1] *= 1 + 1e-13
-    unit = np.sqrt(quadratic.diagonal().max() * quadratic.diagonal().min())
-    limits = -rows / lengths
-    step, row_weights, bound_weights = (
-        result[0]
-        for result in solve_qps(
-            quadratic[None] / unit,
-            gradient[None] / unit,
-            normals[None],
-            np.where(model.is_equality, limits, -np.inf)[None],
-            limits[None],
-            lower[None],
-            upper[None],
-        )
-    )
-    reach = 1.0 + np.abs(step).max()
-    broken = model.excess(normals @ step - limits).max(initial=0.0)
-    pull = quadratic @ step
-    residual = gradient + pull + unit * (row_weights @ normals + bound_weights)
-    largest = np.abs(gradient).max() + np.abs(pull).max() + 1e-300
-    if not (broken <= 1e-7 * reach and np.abs(residual).max() <= 1e-6 * largest):
-        return None
-    hidden = weight * np.sqrt(max(step @ metric @ step, 0.0))
-    return _Direction(step, row_weights * unit / lengths, bound_weights != 0, step @ pull, hidden)
+            raise _GiveUpError("the line search failed")
+        self.x, self.objective, self.rows = x, objective, rows
+        if halvings:
+            self.damping = max(self.damping, 1e-3) / share
+            self.radius = min(self.radius, 1.0) if self.radius < np.inf else np.inf
+        else:
+            self.damping = max(self.damping / 20, 1e-7 if self.iterations < 4 else 1e-11)

@@ -1,0 +1,95 @@
+"""The whole outer loop runs on solver objects from Pyomo."""
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
+
+import sip_model as sm
+
+SOLVERS = [
+    pytest.param(factory, name, id=f"{name}-{interface}")
+    for name in ("scip_direct", "pounce")
+    for interface, factory in (("legacy", pyo.SolverFactory), ("new", NewSolverFactory))
+]
+
+
+def settings_of(solver):
+    return solver.config.value() if hasattr(solver, "config") else dict(solver.options)
+
+
+def capped_disc():
+    """max x + 2y + z on the unit disc with y ≤ 0.6 and z = 1 is at (0.8, 0.6, 1)."""
+    m = sm.Model()
+    x = m.variable("x", 3, lb=-5, ub=5)
+    t = m.index("t", sm.Interval(0, 1.5))
+    m.maximize(x[0] + 2 * x[1] + x[2])
+    tangent = m.subject_to(x[0] * ca.cos(t) + x[1] * ca.sin(t) <= 1)
+    return m, tangent, m.subject_to(x[1] <= 0.6), m.subject_to(3 * x[2] == 3)
+
+
+@pytest.mark.parametrize(("factory", "name"), SOLVERS)
+def test_the_answer_is_accurate_silent_and_has_multipliers(factory, name, capfd):
+    m, tangent, cap, level = capped_disc()
+    solver = factory(name)
+    before = settings_of(solver)
+    sol = m.solve("exchange", solver=solver, time_limit=60)
+    assert sol.success
+    assert sol.objective == pytest.approx(3, abs=1e-5)
+    assert np.sum(sol.active(tangent).multipliers) == pytest.approx(1.25, abs=1e-2)
+    assert sol.dual(cap) == pytest.approx(1.25, abs=1e-2)
+    assert sol.dual(level) == pytest.approx(1 / 3, abs=1e-6)
+    assert settings_of(solver) == before
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(("factory", "name"), SOLVERS)
+def test_an_infeasible_model_is_reported(factory, name, capfd):
+    m = sm.Model()
+    x = m.variable("x", lb=-1, ub=0.5)
+    m.minimize(x)
+    m.subject_to(x >= m.index("t", sm.Interval(0, 1)))
+    assert m.solve("exchange", solver=factory(name)).status == "infeasible"
+    assert capfd.readouterr() == ("", "")
+
+
+def test_scip_ends_on_curvature_terms_in_unbounded_variables(capfd):
+    m = sm.Model()
+    x = m.variable("x", 3)
+    t = m.index("t", sm.Interval(0, 1))
+    m.minimize(x[0] + x[1] / 2 + x[2] / 3)
+    m.subject_to(x[0] + x[1] * t + x[2] * t**2 >= ca.tan(t))
+    sol = m.solve("exchange", solver=pyo.SolverFactory("scip_direct"), time_limit=60)
+    assert sol.success
+    assert sol.objective == pytest.approx(0.649042, abs=1e-6)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_scip_finds_the_global_minimum_that_a_local_solver_misses():
+    m = sm.Model()
+    x = m.variable("x", lb=-3, ub=3, init=1)
+    m.minimize((x**2 - 1) ** 2 + x / 4)
+    m.subject_to(x * m.index("t", sm.Interval(-1, 1)) <= 2)
+    assert m.solve("exchange").value(x) > 0
+    assert m.solve("exchange", solver=pyo.SolverFactory("scip_direct")).value(x) < 0
+
+
+@pytest.mark.parametrize("on_the_solver", [True, False])
+def test_options_reach_the_solver_and_its_errors_reach_the_message(on_the_solver):
+    options = {"no/such/option": 1}
+    solver = pyo.SolverFactory("scip_direct", options=options if on_the_solver else {})
+    m = capped_disc()[0]
+    sol = m.solve("exchange", solver=solver, solver_options={} if on_the_solver else options)
+    assert sol.status == "failed"
+    assert "scip_direct raised" in sol.message
+    assert dict(solver.options) == (options if on_the_solver else {})
+
+
+def test_what_is_no_usable_solver_is_refused():
+    m = capped_disc()[0]
+    with pytest.raises(sm.ModelError, match="Pyomo solver object"):
+        m.solve(solver=object())
+    with pytest.raises(sm.ModelError, match="not available"):
+        m.solve(solver=pyo.SolverFactory("no_such_solver"))

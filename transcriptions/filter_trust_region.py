@@ -1,0 +1,191 @@
+"""The filter trust region method of Tezel Özturan, "Solving generalized semi-infinite programming
+problems with a trust region method", on the system T(z) = 0 of `semismooth`.
+
+One round runs the paper's algorithm from the peaks that the search has found, with multipliers
+from least squares. Only a zero of T counts: a stationary point of ½‖T‖² is a failed round.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from transcriptions.batch import Array
+from transcriptions.flat import Answer, Exit
+from transcriptions.kkt import NCP, NOT_CONCAVE, add_tracks, outdone
+from transcriptions.lower_level import Track, estimate_weights, tracks_at, with_tracks
+from transcriptions.nlp import NLP
+from transcriptions.options import require_between, require_choice, require_count
+from transcriptions.problem import Problem
+from transcriptions.protocol import Iterate, Outcome, Step, Update
+from transcriptions.semismooth import System
+
+# The steps solve a dense system.
+MOST_UNKNOWNS = 3_000
+_MOST_SETBACKS = 15
+_EXPORT_TAU = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class _Zero(Answer):
+    """An answer with ‖T‖, and with the tracks' weights and points."""
+
+    residual: float = np.inf
+    weights: Array | None = None
+    points: list[Array] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    tracks: list[Track]
+    setbacks: int = 0
+
+
+@dataclass(frozen=True)
+class FilterTrustRegion:
+    """Solve the optimality conditions of both levels by regularized Gauss–Newton steps.
+
+    Attributes:
+        ncp: the complementarity function ψ.
+        radius: the first h in (WᵀW + I/h)·d = −WᵀT.
+        tolerance: the ‖T‖ that counts as zero (ε).
+        acceptance: the share of the predicted decrease that makes a step good (ρ₀).
+        filter_margin: by how much a point must beat the filter (γ_θ).
+        max_iterations: the most steps in one round.
+    """
+
+    ncp: NCP = "fischer_burmeister"
+    radius: float = 10.0
+    tolerance: float = 1e-9
+    acceptance: float = 0.1
+    filter_margin: float = 1e-3
+    max_iterations: int = 200
+
+    name: ClassVar[str] = "filter_trust_region"
+
+    def __post_init__(self) -> None:
+        require_choice(self, "ncp", "fischer_burmeister", "min")
+        require_between(self, "radius", "tolerance")
+        require_between(self, "acceptance", below=1)
+        require_between(self, "filter_margin", below=0.5)
+        require_count(self, "max_iterations")
+
+    def misfit(self, problem: Problem) -> str | None:
+        for family in problem.families:
+            if family.origin.is_equality:
+                return f"{family.origin.label!r} is an equality, whose lower level has no peak"
+        size = len(problem.start) + sum(family.domain.dim for family in problem.families)
+        if size > MOST_UNKNOWNS:
+            return f"its dense steps take at most {MOST_UNKNOWNS:,} variables and index entries"
+        return None
+
+    def start(self, problem: Problem, iterate: Iterate) -> _State:
+        return _State(_tracks(problem, iterate, -np.inf))
+
+    def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
+        """T = 0 says that z is a KKT point of this NLP, which is the one to export."""
+        nlp = NLP(problem, iterate)
+        add_tracks(nlp, state.tracks, self.ncp, _EXPORT_TAU)
+        nlp.solver = partial(self._solve, state)
+        return nlp
+
+    def read(self, nlp: NLP, answer: Answer, state: _State) -> Step:
+        assert (
+            isinstance(answer, _Zero) and answer.points is not None and answer.weights is not None
+        )
+        masses = with_tracks(nlp.no_masses(), state.tracks, answer.points, answer.weights)
+        return Step(answer.variables, masses, answer.multipliers, {"residual": answer.residual})
+
+    def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
+        if outcome.is_optimal:
+            return Update(state, converged=True)
+        surprising = outdone(problem, outcome, 0.0) if outcome.solved else []
+        setbacks = state.setbacks + (not (outcome.on_box and outcome.accepted))
+        if setbacks > _MOST_SETBACKS:
+            if surprising:
+                return Update(
+                    state, gives_up=NOT_CONCAVE.format(problem.families[surprising[0]].origin.label)
+                )
+            return Update(state, gives_up="it found no zero of T that is a solution")
+        here = outcome.after if outcome.accepted else outcome.before
+        # A low peak may have ceased to exist where the solution is, so leave those out in turns.
+        return Update(
+            _State(_tracks(problem, here, -here.tol if setbacks % 2 else -np.inf), setbacks)
+        )
+
+    def _solve(self, state: _State, nlp: NLP, seconds: float | None) -> _Zero:
+        deadline = time.monotonic() + (np.inf if seconds is None else seconds)
+        system = System(nlp, state.tracks, self.ncp)
+        weights, duals = estimate_weights(nlp.problem, nlp.start, state.tracks)
+        scale = max(1.0, np.abs(weights).max(initial=0.0), np.abs(duals).max(initial=0.0))
+        tolerance = min(self.tolerance * scale, 0.01 * nlp.iterate.tol)
+        # Far from a solution the estimate says little, and ‖T‖ may have a dip close to it.
+        guesses = [weights, np.ones(len(weights)), weights + 10 * scale]
+        best, steps = None, 0
+        for guess in guesses if len(weights) else guesses[:1]:
+            z, norm, count = self._descend(system, system.start(guess, duals), tolerance, deadline)
+            steps += count
+            if best is None or norm < best[1]:
+                best = z, norm
+            if norm <= 100 * tolerance:
+                break
+        assert best is not None
+        x, weights, duals, points = system.split(best[0])
+        ending = Exit.SOLVED if best[1] <= 100 * tolerance else Exit.FAILED
+        message = "" if ending is Exit.SOLVED else "a dip in the merit function, not a zero of T"
+        return _Zero(ending, x, duals, message, steps, best[1], weights, points)
+
+    def _descend(
+        self, system: System, z: Array, tolerance: float, deadline: float
+    ) -> tuple[Array, float, int]:
+        """The paper's algorithm. Returns the point with the least ‖T‖, that norm, and the steps."""
+        residual, radius = system.residual(z), self.radius
+        best, least = z, float(np.nan_to_num(np.linalg.norm(residual), nan=np.inf))
+        entries: list[Array] = []
+        steps = since_progress = 0
+        while least > tolerance and steps < self.max_iterations and since_progress < 30:
+            jacobian = system.jacobian(z)
+            gradient, normal = jacobian.T @ residual, jacobian.T @ jacobian
+            is_stationary = not np.linalg.norm(gradient) > 1e-9 * np.linalg.norm(residual)
+            if is_stationary or time.monotonic() > deadline:
+                break
+            while True:
+                shift = max(1 / radius, 1e-15 * normal.diagonal().max())
+                step = np.linalg.solve(normal + shift * np.eye(len(z)), -gradient)
+                trial = system.residual(z + step)
+                model = residual + jacobian @ step
+                merit = residual @ residual
+                is_good = merit - trial @ trial >= self.acceptance * (merit - model @ model)
+                measures = system.measures(trial)
+                # An empty filter accepts anything, so a ceiling keeps the point within reach.
+                is_near = np.linalg.norm(trial) <= 10 * least
+                if is_good or (is_near and self._passes(measures, entries)):
+                    break
+                if (radius := radius / 2) < 1e-14:
+                    return best, least, steps
+            if not is_good:
+                entries.append(measures)
+            radius = min(2 * radius, 1e15) if is_good else radius / 2
+            z, residual, steps = z + step, trial, steps + 1
+            norm = float(np.linalg.norm(residual))
+            since_progress = 0 if norm < 0.95 * least else since_progress + 1
+            if norm < least:
+                best, least = z, norm
+        return best, least, steps
+
+    def _passes(self, measures: Array, entries: list[Array]) -> bool:
+        """The filter: against each entry, one of the four measures must be clearly smaller."""
+        size = np.linalg.norm(measures)
+        return all(
+            (measures <= entry - self.filter_margin * min(np.linalg.norm(entry), size)).any()
+            for entry in entries
+        )
+
+
+def _tracks(problem: Problem, iterate: Iterate, floor: float) -> list[Track]:
+    positions = range(len(problem.families))
+    return [track for k in positions for track in tracks_at(problem, iterate, k, floor)]

@@ -1,0 +1,213 @@
+"""Replace each lower level by its KKT conditions, with smoothed complementarity.
+
+For each tracked peak the NLP gains u, γ and slacks s, and the rows
+
+    g(x, u) ≤ 0,   ∇ᵤ(g − γ·v) = 0,   v + s = 0,   ψ_τ(γ, s) = 0.
+
+Both smoothed NCP functions vanish exactly where γ > 0, s > 0 and γ·s = τ². The conditions find
+the global maximum only if the lower level is concave, so every round starts again from the peaks
+that the search has found, and the search has the last word.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import casadi as ca
+import numpy as np
+
+from transcriptions.batch import Array
+from transcriptions.flat import Answer
+from transcriptions.lower_level import LowerLevel, Track, tracks_at, with_tracks
+from transcriptions.nlp import NLP, at_nodes
+from transcriptions.options import require_between, require_choice
+from transcriptions.problem import Problem
+from transcriptions.protocol import Iterate, Outcome, Step, Update
+from transcriptions.reduction import nearest
+
+NCP = Literal["fischer_burmeister", "min"]
+
+NOT_CONCAVE = (
+    "the lower level of {!r} is not concave: the search keeps finding a higher point than the "
+    "KKT points, and tracking it didn't help"
+)
+_LEAST_TAU = 1e-8
+_MOST_SURPRISES = 12
+
+
+def smoothed_ncp(kind: NCP, a: ca.SX, b: ca.SX, tau: ca.SX) -> ca.SX:
+    if kind == "min":
+        return (a + b - ca.sqrt((a - b) ** 2 + 4 * tau**2)) / 2
+    return a + b - ca.sqrt(a**2 + b**2 + 2 * tau**2)
+
+
+def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> None:
+    """Add each track's variables and rows. The rows g ≤ 0 come first, in the order of `tracks`."""
+    problem, tau = nlp.problem, nlp.parameter("tau", tau_value)
+    later = []
+    for k, track in enumerate(tracks):
+        family = problem.families[track.position]
+        if family.domain.points is not None:
+            nlp.constrain(f"{family.origin.label}_{k}", at_nodes(family, track.point[None]))
+            continue
+        level = LowerLevel.of(problem, track.position)
+        count, start = level.inequality_count, track.multipliers.copy()
+        rows = level.conditions(
+            nlp.start, problem.parameter_values, track.point[None], start[None]
+        )[2]
+        start[:count], room = _on_central_path(start[:count], -rows[0, :count], tau_value)
+        u = nlp.variable(f"index_{k}", len(track.point), start=track.point)
+        multipliers = nlp.variable(f"gamma_{k}", level.row_count, start=start)
+        slacks = nlp.variable(f"slack_{k}", count, start=room)
+        g, stationarity, v, _ = level.conditions.function(problem.x, problem.p, u, multipliers)
+        nlp.constrain(f"{family.origin.label}_{k}", g)
+        membership = v + ca.vertcat(slacks, ca.SX.zeros(level.row_count - count))
+        conditions = [stationarity, membership]
+        if count:
+            conditions.append(smoothed_ncp(kind, multipliers[:count], slacks, tau))
+        later.append((f"lower_level_{k}", ca.vcat(conditions)))
+    for name, rows in later:
+        nlp.constrain(name, rows, lower=0.0)
+    nlp.keep_sparse = True
+
+
+def _on_central_path(multipliers: Array, slacks: Array, tau: float) -> tuple[Array, Array]:
+    """The pairs with the same difference whose product is τ²."""
+    difference = multipliers - np.maximum(slacks, 0)
+    larger = (np.abs(difference) + np.hypot(difference, 2 * tau)) / 2
+    smaller = tau**2 / larger
+    return np.where(difference > 0, larger, smaller), np.where(difference > 0, smaller, larger)
+
+
+def outdone(problem: Problem, outcome: Outcome, allowance: float) -> list[int]:
+    """The families whose search found more than `allowance` above every point of the NLP's."""
+    after, found = outcome.after, []
+    assert after.step is not None
+    for position, (family, masses) in enumerate(
+        zip(problem.families, after.step.masses, strict=True)
+    ):
+        values = family.values(after.x, problem.parameter_values, masses.points)[0]
+        rows = 2 * family.domain.dim + family.domain.row_count
+        if after.peaks[position].top > values.max(initial=0.0) + after.tol + rows * allowance:
+            found.append(position)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    tau: float
+    tracks: list[Track]
+    # Fixed sets whose lower level has proved not to be concave: their nodes stay in the NLP.
+    guarded: frozenset[int] = frozenset()
+    surprises: int = 0
+
+
+@dataclass(frozen=True)
+class KKT:
+    """Track each lower level's peaks by their KKT conditions, and take τ to zero.
+
+    Attributes:
+        ncp: the complementarity function ψ.
+        tau: the first smoothing τ.
+        tau_factor: its factor after each good round.
+    """
+
+    ncp: NCP = "fischer_burmeister"
+    tau: float = 1e-2
+    tau_factor: float = 0.1
+
+    name: ClassVar[str] = "kkt"
+
+    def __post_init__(self) -> None:
+        require_choice(self, "ncp", "fischer_burmeister", "min")
+        require_between(self, "tau")
+        require_between(self, "tau_factor", below=1)
+
+    def misfit(self, problem: Problem) -> str | None:
+        for family in problem.families:
+            if family.origin.is_equality and family.domain.moves:
+                return f"{family.origin.label!r} is an equality on a set that moves with x"
+        return None
+
+    def start(self, problem: Problem, iterate: Iterate) -> _State:
+        has_no_peak_to_track = frozenset(
+            position
+            for position, family in enumerate(problem.families)
+            if family.origin.is_equality or family.domain.points is not None
+        )
+        return _State(self.tau, _tracks(problem, iterate, -np.inf), has_no_peak_to_track)
+
+    def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
+        nlp = NLP(problem, iterate, step_radius=2.0)
+        nlp.is_warm = True
+        for position in sorted(state.guarded):
+            nlp.sample(position, iterate.nodes[position])
+        add_tracks(nlp, state.tracks, self.ncp, state.tau)
+        return nlp
+
+    def read(self, nlp: NLP, answer: Answer, state: _State) -> Step:
+        step, multipliers = nlp.read(answer), list(nlp.own_multipliers(answer).values())
+        count = len(state.tracks)
+        points = [step.values[f"index_{k}"] for k in range(count)]
+        weights = np.array([of_g[0] for of_g in multipliers[:count]])
+        forces = np.array([np.abs(of_rows).max() for of_rows in multipliers[count:]])
+        return replace(
+            step,
+            masses=with_tracks(step.masses, state.tracks, points, weights),
+            values={**step.values, "forces": forces},
+        )
+
+    def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
+        obstacles = _obstacles(problem, outcome, state.tracks)
+        if outcome.is_optimal and not obstacles:
+            return Update(state, converged=True)
+        surprising = outdone(problem, outcome, 2 * state.tau**2)
+        guarded = state.guarded | {k for k in surprising if not problem.families[k].domain.moves}
+        is_clean = outcome.solved and outcome.accepted and not outcome.on_box
+        is_progress = outcome.after.violation < outcome.before.violation / 2
+        surprises = state.surprises + (bool(surprising) and not (is_clean and is_progress))
+        if surprises > _MOST_SURPRISES:
+            label = problem.families[surprising[0]].origin.label
+            return Update(state, gives_up=NOT_CONCAVE.format(label))
+
+        tau, floor = state.tau, -np.inf
+        if is_clean:
+            tau = max(tau * self.tau_factor, _LEAST_TAU)
+        elif not outcome.solved:
+            # More smoothing and fewer peaks make the next NLP easier.
+            tau, floor = min(tau / self.tau_factor**0.5, 10 * self.tau), -outcome.after.tol
+        here = outcome.after if outcome.accepted else outcome.before
+        tracks = _tracks(problem, here, floor)
+        for obstacle in obstacles:
+            own = [track for track in tracks if track.position == obstacle.position]
+            if own:
+                twin = own[nearest(obstacle.point[None], np.array([t.point for t in own]))[0]]
+                tracks = [t for t in tracks if t is not twin or t.value > -here.tol]
+        return Update(_State(tau, tracks, guarded, surprises))
+
+
+def _tracks(problem: Problem, iterate: Iterate, floor: float) -> list[Track]:
+    return [
+        track
+        for position, family in enumerate(problem.families)
+        if not family.origin.is_equality and family.domain.points is None
+        for track in tracks_at(problem, iterate, position, floor)
+    ]
+
+
+def _obstacles(problem: Problem, outcome: Outcome, tracks: list[Track]) -> list[Track]:
+    """Tracks with room to spare that hold x back all the same, just so that they go on existing.
+
+    That happens where a set is about to become empty, or a peak to flatten out.
+    """
+    after, found = outcome.after, []
+    assert after.step is not None
+    for k, (track, force) in enumerate(zip(tracks, after.step.values["forces"], strict=True)):
+        point = after.step.values[f"index_{k}"]
+        value = problem.families[track.position].values(
+            after.x, problem.parameter_values, point[None]
+        )
+        if value[0][0, 0] < -100 * after.tol and force > 1e-4 * max(abs(after.objective), 1.0):
+            found.append(replace(track, point=point))
+    return found if outcome.accepted else []
