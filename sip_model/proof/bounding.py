@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sip_model.proof import intervals as iv
 from sip_model.proof.boxes import Boxes
 from sip_model.proof.graph import Graph
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from sip_model.proof.multipliers import linear_multipliers
 from sip_model.proof.polynomials import concave_maximum, linear_maximum, maximum, nonlinearity
 from sip_model.proof.region import Region
@@ -32,7 +32,7 @@ class Bounded(NamedTuple):
     boxes: Boxes
     cut_bound: float
     undecided: NDArray[np.intp]
-    is_undefined: NDArray[np.bool_]
+    is_undefined: Mask
     corners: Array
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sip_model.proof import intervals as iv
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from transcriptions.batch import Array
 
 # A side is not split below this share of the set's width, nor farther out than its reciprocal.
@@ -43,7 +43,7 @@ class Boxes(NamedTuple):
             middles = np.where(np.isfinite(middles), middles, outward)
         return np.clip(middles, low, high)
 
-    def can_split(self, widths: Array) -> Any:
+    def can_split(self, widths: Array) -> Mask:
         """For each side. `widths` is a column with the set's own widths."""
         (low, high), middles = self.sides, self.middles()
         is_coarse = (high - low > _FINEST * widths) & (

@@ -13,7 +13,7 @@ import numpy as np
 from sip_model.proof import intervals as iv
 from sip_model.proof import scalars
 from sip_model.proof.graph import Graph, Signed
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from sip_model.proof.multipliers import linear_multipliers
 from sip_model.proof.parabolas import coupled_maximum, parabola_tops, upper_sum
 from sip_model.proof.quadratics import Quadratic, as_quadratic, as_root, lagrangian
@@ -79,7 +79,7 @@ def _guesses(g: Quadratic, region: Region, peak: Array | None, work: Work) -> It
     yield np.zeros(len(rows))
 
 
-def _support(row: Quadratic) -> Array:
+def _support(row: Quadratic) -> Mask:
     return np.asarray(row.slopes.any(axis=0) | row.squares.any(axis=0))
 
 

@@ -7,13 +7,15 @@ The operands of one call have the same number of axes. Callers silence NumPy's w
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from transcriptions.batch import Array
 
 Interval = Array
+Mask = NDArray[np.bool_]
 _Real = TypeVar("_Real", float, Array)
 
 EPSILON = 2.0**-52
@@ -61,11 +63,11 @@ def intersect(a: Interval, b: Interval) -> Interval:
     return np.array([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])
 
 
-def undefined_where(mask: Any, a: Interval) -> Interval:
+def undefined_where(mask: Mask, a: Interval) -> Interval:
     return np.where(mask, np.nan, a) if mask.any() else a
 
 
-def holds_zero(a: Interval) -> Any:
+def holds_zero(a: Interval) -> Mask:
     return (a[0] <= 0) & (a[1] >= 0)
 
 

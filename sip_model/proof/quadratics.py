@@ -50,8 +50,8 @@ class Quadratic(NamedTuple):
 
 def lagrangian(g: Quadratic, rows: Sequence[Quadratic], multipliers: Array) -> Quadratic:
     """g − multipliers·rows."""
-    used = np.flatnonzero(multipliers)
-    if not len(used):
+    used = np.flatnonzero(multipliers).tolist()
+    if not used:
         return g
     parts, weights = [g, *(rows[k] for k in used)], np.concatenate([[1.0], -multipliers[used]])
     stacked = np.stack([np.hstack([q.constant, q.slopes, q.squares]) for q in parts], axis=1)

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from sip_model.proof import intervals as iv
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from transcriptions.batch import Array
 
 # Library functions are assumed accurate to 4 units in the last place, and get 16 or more.
@@ -81,7 +80,7 @@ def _erfinv(a: Interval) -> Interval:
     return iv.undefined_where(iv.magnitude(a) >= 1, found)
 
 
-def _may_hold(a: Interval, period: float, phase: float) -> Any:
+def _may_hold(a: Interval, period: float, phase: float) -> Mask:
     """Whether (k + phase)·period may lie inside, for an integer k."""
     turns = a / period - phase
     slack = 8 * iv.EPSILON * (1 + np.abs(turns))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sip_model.proof import intervals as iv
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from sip_model.proof.ranges import erf
 from transcriptions.batch import Array
 
@@ -70,9 +70,9 @@ def power(exponent: Array | float, center: Array, span: Interval, order: int) ->
     return Series(coefficients, np.where(is_smooth & _is_moderate(powers), beyond, np.nan))
 
 
-def _is_moderate(powers: Array) -> Array:
+def _is_moderate(powers: Array) -> Mask:
     """Whether all are far from underflow, which would void a relative error bound."""
-    return (np.abs(powers) > 1e-280).all(axis=0)
+    return np.abs(powers).min(axis=0) > 1e-280
 
 
 def _log(center: Array, span: Interval, order: int) -> Series:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sip_model.proof import intervals as iv
 from sip_model.proof.graph import UNIT, Graph, Node
-from sip_model.proof.intervals import Interval
+from sip_model.proof.intervals import Interval, Mask
 from sip_model.proof.ranges import enclose
 from sip_model.proof.scalars import ZERO
 from sip_model.proof.series import SERIES, power
@@ -49,7 +49,7 @@ class Enclosures(NamedTuple):
     models: Model
 
     @property
-    def is_empty(self) -> NDArray[np.bool_]:
+    def is_empty(self) -> Mask:
         return np.asarray((self.ranges[0] > self.ranges[1]).any(axis=0))
 
     def model_of(self, slots: Slots) -> Model:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sip_model.proof import intervals as iv
-from sip_model.proof.intervals import EPSILON, Interval
+from sip_model.proof.intervals import EPSILON, Interval, Mask
 from sip_model.proof.series import COEFFICIENT_ERROR, Series
 from transcriptions.batch import Array
 
@@ -180,7 +180,7 @@ class Basis:
         return amount[:, None] * (weights / weights.sum(axis=1, keepdims=True))
 
 
-def choose(mask: Array, a: Model, b: Model) -> Model:
+def choose(mask: Mask, a: Model, b: Model) -> Model:
     """`a` where the mask, with the axes (node, box), is true, and `b` elsewhere."""
     wide = mask[:, None]
     return Model(np.where(wide, a.terms, b.terms), np.where(wide, a.slack, b.slack))
