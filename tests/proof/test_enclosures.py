@@ -9,7 +9,7 @@ import flint
 import numpy as np
 import pytest
 from flint import arb
-from hypothesis import example, given, settings
+from hypothesis import example, given, reject, settings
 from hypothesis import strategies as st
 
 from sip_model.proof import intervals as iv
@@ -119,7 +119,11 @@ def evaluated(tree, leaves, library):
     arguments = [evaluated(branch, leaves, library) for branch in tree[1:]]
     if library and not all(argument.is_finite() for argument in arguments):
         raise Undecided
-    return OPERATIONS[tree[0]][library](*arguments)
+    result = OPERATIONS[tree[0]][library](*arguments)
+    if not library and result.is_constant():
+        # CasADi has folded a - a or the like, and would round whatever is computed from it.
+        reject()
+    return result
 
 
 def random_boxes(rng, dim, count):

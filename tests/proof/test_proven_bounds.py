@@ -244,7 +244,7 @@ def test_counterexamples_lie_in_the_set_and_violate(index_set):
 def test_a_hidden_pole_or_domain_error_is_located(height):
     proof = proof_at(ceiling(height, UNIT), 1.0)
     assert not proof.proven and proof.bound == math.inf
-    assert proof.reason.endswith("the index value 0.3")
+    assert "pole or a domain error can't be ruled out near the index value 0.3" in proof.reason
 
 
 def test_an_operation_with_no_enclosure_is_named():
