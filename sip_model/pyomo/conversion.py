@@ -188,7 +188,7 @@ class Conversion:
                 right = 0
             comparison = excess == 0 if is_equality else left <= right
             handle = self.model.subject_to(comparison, name=label)
-            yield Side(handle, direction, self._has_index(excess))
+            yield Side(handle, direction, self._has_index(comparison))
 
 
 def _bounds_of(variable: Any) -> tuple[Any, Any]:
