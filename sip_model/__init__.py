@@ -1,5 +1,7 @@
 """Model and solve semi-infinite programs, with answers checked on the whole index set."""
 
+from sip_model import problems
+from sip_model.comparison import Comparison, compare
 from sip_model.driver.history import Round
 from sip_model.errors import MethodError, ModelError
 from sip_model.export import NLP
@@ -31,6 +33,7 @@ __all__ = [
     "Ball",
     "Box",
     "Check",
+    "Comparison",
     "Constraint",
     "Ellipsoid",
     "Entropy",
@@ -52,4 +55,6 @@ __all__ = [
     "Status",
     "Union",
     "WorstCase",
+    "compare",
+    "problems",
 ]

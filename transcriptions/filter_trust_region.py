@@ -8,6 +8,7 @@ from least squares. Only a zero of T counts: a stationary point of ½‖T‖² i
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -17,7 +18,13 @@ import numpy as np
 from transcriptions.batch import Array
 from transcriptions.flat import Answer, Exit
 from transcriptions.kkt import NCP, NOT_CONCAVE, add_tracks, outdone
-from transcriptions.lower_level import Track, estimate_weights, tracks_at, with_tracks
+from transcriptions.lower_level import (
+    Track,
+    estimate_weights,
+    tracks_at,
+    vanishing_set,
+    with_tracks,
+)
 from transcriptions.nlp import NLP
 from transcriptions.options import require_between, require_choice, require_count
 from transcriptions.problem import Problem
@@ -27,6 +34,10 @@ from transcriptions.semismooth import System
 # The steps solve a dense system.
 MOST_UNKNOWNS = 3_000
 _MOST_SETBACKS = 15
+_NO_ZERO = (
+    "it found no zero of T that is a minimum: the start is too far away, or a lower level is not "
+    "concave"
+)
 _EXPORT_TAU = 1e-5
 
 
@@ -102,15 +113,17 @@ class FilterTrustRegion:
 
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         if outcome.is_optimal:
-            return Update(state, converged=True)
+            return Update(state, converged=True, doubt=vanishing_set(problem, outcome.after))
         surprising = outdone(problem, outcome, 0.0) if outcome.solved else []
-        setbacks = state.setbacks + (not (outcome.on_box and outcome.accepted))
+        setbacks = state.setbacks + (
+            1 - (outcome.on_box and outcome.accepted) if outcome.solved else 3
+        )
         if setbacks > _MOST_SETBACKS:
             if surprising:
                 return Update(
                     state, gives_up=NOT_CONCAVE.format(problem.families[surprising[0]].origin.label)
                 )
-            return Update(state, gives_up="it found no zero of T that is a solution")
+            return Update(state, gives_up=_NO_ZERO)
         here = outcome.after if outcome.accepted else outcome.before
         # A low peak may have ceased to exist where the solution is, so leave those out in turns.
         return Update(
@@ -123,20 +136,21 @@ class FilterTrustRegion:
         weights, duals = estimate_weights(nlp.problem, nlp.start, state.tracks)
         scale = max(1.0, np.abs(weights).max(initial=0.0), np.abs(duals).max(initial=0.0))
         tolerance = min(self.tolerance * scale, 0.01 * nlp.iterate.tol)
-        # Far from a solution the estimate says little, and ‖T‖ may have a dip close to it.
-        guesses = [weights, np.ones(len(weights)), weights + 10 * scale]
-        best, steps = None, 0
-        for guess in guesses if len(weights) else guesses[:1]:
-            z, norm, count = self._descend(system, system.start(guess, duals), tolerance, deadline)
+        best, steps = (system.start(weights, duals), np.inf), 0
+        for start in _starts(system, weights, duals, scale, state.setbacks):
+            z, norm, count = self._descend(system, start, tolerance, deadline)
             steps += count
-            if best is None or norm < best[1]:
-                best = z, norm
+            best = min(best, (z, norm), key=lambda pair: pair[1])
             if norm <= 100 * tolerance:
                 break
-        assert best is not None
         x, weights, duals, points = system.split(best[0])
-        ending = Exit.SOLVED if best[1] <= 100 * tolerance else Exit.FAILED
-        message = "" if ending is Exit.SOLVED else "a dip in the merit function, not a zero of T"
+        message = ""
+        if best[1] > 100 * tolerance:
+            message = "a dip in the merit function, not a zero of T"
+        elif (downhill := system.way_down(best[0])) is not None:
+            message = "a saddle or a maximum"
+            x = x + (-1) ** state.setbacks * downhill * np.maximum(np.abs(x), 1.0)
+        ending = Exit.FAILED if message else Exit.SOLVED
         return _Zero(ending, x, duals, message, steps, best[1], weights, points)
 
     def _descend(
@@ -184,6 +198,20 @@ class FilterTrustRegion:
             (measures <= entry - self.filter_margin * min(np.linalg.norm(entry), size)).any()
             for entry in entries
         )
+
+
+def _starts(
+    system: System, weights: Array, duals: Array, scale: float, seed: int
+) -> Iterator[Array]:
+    """Far from a solution the estimates say little, and ‖T‖ may have a dip close to them."""
+    yield system.start(weights, duals)
+    yield system.start(np.ones(len(weights)), duals)
+    random = np.random.default_rng(seed)
+    for _ in range(3):
+        z = system.start(scale * 10 ** random.uniform(-1, 1, len(weights)), duals)
+        x = system.split(z)[0]
+        x += 0.1 * seed * np.maximum(np.abs(x), 1.0) * random.standard_normal(len(x))
+        yield z
 
 
 def _tracks(problem: Problem, iterate: Iterate, floor: float) -> list[Track]:

@@ -19,7 +19,7 @@ import numpy as np
 
 from transcriptions.batch import Array
 from transcriptions.flat import Answer
-from transcriptions.lower_level import LowerLevel, Track, tracks_at, with_tracks
+from transcriptions.lower_level import LowerLevel, Track, tracks_at, vanishing_set, with_tracks
 from transcriptions.nlp import NLP, at_nodes
 from transcriptions.options import require_between, require_choice
 from transcriptions.problem import Problem
@@ -32,8 +32,14 @@ NOT_CONCAVE = (
     "the lower level of {!r} is not concave: the search keeps finding a higher point than the "
     "KKT points, and tracking it didn't help"
 )
+_NO_KKT_POINT = (
+    "its NLPs can't be solved: a lower level is not concave, or its set is empty or has no "
+    "interior near the solution"
+)
 _LEAST_TAU = 1e-8
 _MOST_SURPRISES = 12
+_MOST_FAILURES = 4
+_FIRST_RADIUS = 2.0
 
 
 def smoothed_ncp(kind: NCP, a: ca.SX, b: ca.SX, tau: ca.SX) -> ca.SX:
@@ -87,6 +93,8 @@ def outdone(problem: Problem, outcome: Outcome, allowance: float) -> list[int]:
     for position, (family, masses) in enumerate(
         zip(problem.families, after.step.masses, strict=True)
     ):
+        if not len(masses.points):
+            continue
         values = family.values(after.x, problem.parameter_values, masses.points)[0]
         rows = 2 * family.domain.dim + family.domain.row_count
         if after.peaks[position].top > values.max(initial=0.0) + after.tol + rows * allowance:
@@ -101,6 +109,8 @@ class _State:
     # Fixed sets whose lower level has proved not to be concave: their nodes stay in the NLP.
     guarded: frozenset[int] = frozenset()
     surprises: int = 0
+    failures: int = 0
+    radius: float = _FIRST_RADIUS
 
 
 @dataclass(frozen=True)
@@ -139,8 +149,9 @@ class KKT:
         return _State(self.tau, _tracks(problem, iterate, -np.inf), has_no_peak_to_track)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
-        nlp = NLP(problem, iterate, step_radius=2.0)
-        nlp.is_warm = True
+        nlp = NLP(problem, iterate, step_radius=state.radius)
+        # A start from real lower-level solutions converges quickly, or not at all.
+        nlp.is_warm, nlp.max_iterations = True, 200
         for position in sorted(state.guarded):
             nlp.sample(position, iterate.nodes[position])
         add_tracks(nlp, state.tracks, self.ncp, state.tau)
@@ -161,7 +172,7 @@ class KKT:
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         obstacles = _obstacles(problem, outcome, state.tracks)
         if outcome.is_optimal and not obstacles:
-            return Update(state, converged=True)
+            return Update(state, converged=True, doubt=vanishing_set(problem, outcome.after))
         surprising = outdone(problem, outcome, 2 * state.tau**2)
         guarded = state.guarded | {k for k in surprising if not problem.families[k].domain.moves}
         is_clean = outcome.solved and outcome.accepted and not outcome.on_box
@@ -171,6 +182,12 @@ class KKT:
             label = problem.families[surprising[0]].origin.label
             return Update(state, gives_up=NOT_CONCAVE.format(label))
 
+        if (failures := state.failures + (not outcome.solved)) > _MOST_FAILURES:
+            return Update(state, gives_up=_NO_KKT_POINT)
+
+        # A rejected trial teaches a moving set nothing, so only a shorter step can help.
+        is_repeat = not outcome.accepted and guarded == state.guarded
+        radius = max(state.radius / 4, 0.01) if is_repeat else state.radius
         tau, floor = state.tau, -np.inf
         if is_clean:
             tau = max(tau * self.tau_factor, _LEAST_TAU)
@@ -184,7 +201,7 @@ class KKT:
             if own:
                 twin = own[nearest(obstacle.point[None], np.array([t.point for t in own]))[0]]
                 tracks = [t for t in tracks if t is not twin or t.value > -here.tol]
-        return Update(_State(tau, tracks, guarded, surprises))
+        return Update(_State(tau, tracks, guarded, surprises, failures, radius))
 
 
 def _tracks(problem: Problem, iterate: Iterate, floor: float) -> list[Track]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from transcriptions.batch import Array, Batch
 from transcriptions.problem import Family, Problem, Shape
+from transcriptions.projection import project
 from transcriptions.protocol import Iterate, Masses, Peaks
 
 
@@ -123,6 +124,32 @@ def design_gradient(problem: Problem, x: Array, track: Track) -> Array:
     gradient = np.zeros(len(x))
     gradient[family.support] = family.gradients(x, p, track.point[None])[1][0]
     return gradient
+
+
+def vanishing_set(problem: Problem, iterate: Iterate) -> str | None:
+    """A doubt, if a nudge of x would take away the part of a set that holds an active peak.
+
+    Beyond that point the constraint binds no longer, but its KKT conditions can't get there.
+    """
+    x, p = iterate.x, problem.parameter_values
+    for position, family in enumerate(problem.families):
+        if not family.domain.moves:
+            continue
+        for track in tracks_at(problem, iterate, position, -100 * iterate.tol):
+            shrinking = -design_gradient(problem, x, track)
+            shrinking[family.support] += family.gradients(x, p, track.point[None])[1][0]
+            if track.value < -100 * iterate.tol or not np.abs(shrinking).max() > 0:
+                continue
+            nudge = 1e-4 * np.maximum(np.abs(x), 1.0) * shrinking / np.abs(shrinking).max()
+            nudged = np.clip(x + nudge, problem.lower, problem.upper)
+            moved, inside = project(family.domain, nudged, p, track.point[None])
+            reach = 0.05 * max(1.0, np.abs(track.point).max())
+            if not inside[0] or np.abs(moved - track.point).max() > reach:
+                return (
+                    f"The set of {family.origin.label!r} is about to vanish here, and there may be "
+                    "better points at which it has."
+                )
+    return None
 
 
 def estimate_weights(problem: Problem, x: Array, tracks: list[Track]) -> tuple[Array, Array]:

@@ -46,7 +46,8 @@ class NLP:
     kept, the samples, and then the method's own.
 
     With `step_radius`, the driver keeps each xᵢ within that multiple of max(1, |xᵢ|) of the last
-    accepted point, and lets the box grow. A method that brings its own solver sets `solver`, which
+    accepted point, and lets the box grow until the method asks for another radius.
+    A method that brings its own solver sets `solver`, which
     takes this NLP and the seconds left, if limited. `keep_sparse` applies `sparsify` to it.
     """
 
@@ -66,6 +67,7 @@ class NLP:
         self.start, self.lower, self.upper = iterate.x, problem.lower, problem.upper
         self.is_warm = iterate.step is not None
         self.keep_sparse = False
+        self.max_iterations = 600
         self.samples: list[Sample] = []
         self.curvature: Curvature | None = None
         self.solver: Callable[[NLP, float | None], Answer] | None = None

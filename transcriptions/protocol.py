@@ -102,13 +102,15 @@ class Update(Generic[State]):
     """The next state, and whether the method has converged or gives up, with its reason.
 
     Converging is not success: if the final check finds a violation, the rounds go on. They don't
-    if `is_final` says that another round would only repeat this one.
+    if `is_final` says that another round would only repeat this one. A `doubt` says why a
+    converged point may not be a local optimum after all.
     """
 
     state: State
     converged: bool = False
     gives_up: str | None = None
     is_final: bool = False
+    doubt: str | None = None
 
 
 @runtime_checkable

@@ -118,3 +118,25 @@ class System:
         jacobian *= np.where(self._is_pair, by_b, 1.0)[:, None]
         jacobian[np.diag_indices(len(z))] += np.where(self._is_pair, by_a, 0.0)
         return jacobian
+
+    def way_down(self, z: Array) -> Array | None:
+        """At a zero of T, a direction of negative curvature along the binding constraints.
+
+        T vanishes at saddles and maxima too.
+        """
+        size, lower_start = self._part_starts[:2]
+        jacobian = np.nan_to_num(self.jacobian(z))
+        # How the lower levels follow x.
+        follow = (
+            -np.linalg.pinv(jacobian[lower_start:, lower_start:], 1e-10)
+            @ jacobian[lower_start:, :size]
+        )
+        total = jacobian[:lower_start, :size] + jacobian[:lower_start, lower_start:] @ follow
+        is_binding = ~self._is_pair | (np.abs(self._sides(z)) < 1e-6)
+        normals = total[size:][is_binding[size:lower_start]]
+        _, singular, axes = np.linalg.svd(np.vstack([normals, np.zeros(size)]))
+        basis = axes[np.count_nonzero(singular > 1e-7 * singular[0]) :]
+        curvatures, vectors = np.linalg.eigh(basis @ (total[:size] + total[:size].T) @ basis.T / 2)
+        if len(basis) and curvatures[0] < -1e-5 * max(1.0, np.abs(total[:size]).max()):
+            return vectors[:, 0] @ basis
+        return None

@@ -48,11 +48,12 @@ def least_violated(
         if level == np.inf:
             continue
         first = Candidate(search.at(np.append(x, level), seeds))
-        quiet = Settings(settings.tol, False, max_rounds=_ROUNDS, time_limit=budget.seconds_left)
-        for attempt in attempts(relaxed, "auto", quiet)[:2]:
+        quiet = Settings(settings.tol, False, time_limit=budget.seconds_left)
+        for attempt in attempts(relaxed, "auto", quiet):
             run = Run(attempt.method, attempt.backend, first, search, quiet, Budget(quiet))
             try:
-                converged = run.finish().status is Status.optimal
+                ending = run.finish(_ROUNDS)
+                converged = ending.status is Status.optimal and not ending.cause
             except StopError:
                 converged = False
             budget.require_time()

@@ -51,6 +51,7 @@ class Ending:
     """`failed` means stuck, and leaves open whether the model is feasible.
 
     With `is_checked`, the run's best point is its answer and has been through the final check.
+    The `cause` of an optimal ending is the method's doubt about it.
     """
 
     status: Status
@@ -92,11 +93,12 @@ class Run:
         self._box.enclose(nlp)
         return nlp
 
-    def finish(self) -> Ending:
+    def finish(self, most_rounds: float = np.inf) -> Ending:
         method, problem = self.method, self._problem
         iterate = self._iterate(self._point, self._step)
         state = method.start(problem, iterate)
-        while True:
+        last_round = len(self._budget.history) + most_rounds
+        while len(self._budget.history) < last_round:
             self._budget.require_round()
             self.nlp = nlp = method.build(problem, iterate, state)
             answer = self._solve(nlp)
@@ -123,7 +125,7 @@ class Run:
                 self.best = candidate
             self._record(answer, step, trial, note)
             if succeeded:
-                return Ending(Status.optimal, is_checked=True)
+                return Ending(Status.optimal, update.doubt or "", is_checked=True)
             if update.is_final and update.converged:
                 self.best = candidate
                 return Ending(Status.iteration_limit, is_checked=True)
@@ -132,6 +134,7 @@ class Run:
             if (ending := self._dead_end(outcome, nlp, answer, trial)) is not None:
                 return ending
             iterate = self._advance(outcome, step, trial, has_new_peaks=is_checked)
+        return Ending(Status.failed, "it used up its rounds")
 
     def _iterate(self, point: Point, step: Step | None) -> Iterate:
         nodes = self._nodes.usable(point)

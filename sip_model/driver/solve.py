@@ -20,6 +20,7 @@ from sip_model.status import Status
 from transcriptions.nlp import NLP
 from transcriptions.problem import Problem
 
+_SECOND_OPINION_ROUNDS = 12
 INTERRUPTED = "The solve was interrupted by Ctrl-C."
 
 
@@ -102,33 +103,62 @@ class _Solve:
     def _attempt_all(self, first: Candidate) -> Ending:
         if not first.point.is_defined:
             return Ending(Status.failed, "the model is undefined at every start that was tried")
-        feasible: Point | None = None
-        for attempt in self._plan:
+        # Only a method that lets sets become empty can tell that a GSIP is infeasible.
+        is_generalized = any(
+            f.domain.moves or f.domain.has_conditions for f in self._problem.families
+        )
+        early = self._plan if is_generalized else self._plan[:1]
+        if (ending := self._attempt_each(early, first)).status is not Status.failed:
+            return ending
+        feasible, is_least = self._seek_feasibility()
+        if is_least and feasible.violation > self._settings.tol:
+            return Ending(Status.infeasible)
+        if feasible.violation <= self._settings.tol and feasible is not first.point:
+            self._remark("The solve got stuck, and began again from a feasible point.")
+            if (
+                ending := self._attempt_each(self._plan, Candidate(feasible))
+            ).status is not Status.failed:
+                return ending
+        return (
+            self._attempt_each(self._plan[len(early) :], first) if self._plan != early else ending
+        )
+
+    def _attempt_each(self, plan: list[Attempt], start: Candidate) -> Ending:
+        """Until one doesn't get stuck. The next gives a second opinion on a doubtful optimum."""
+        for position, attempt in enumerate(plan):
             if self._runs and (earlier := self._runs[-1].method.name) != attempt.method.name:
                 self._remark(f"'auto' fell back from {earlier!r} to {attempt.method.name!r}.")
-            if (ending := self._run(attempt, first)).status is not Status.failed:
-                return ending
-            if feasible is None:
-                feasible, is_least = self._seek_feasibility()
-                if is_least and feasible.violation > self._settings.tol:
-                    return Ending(Status.infeasible)
-            if feasible.violation <= self._settings.tol and feasible is not first.point:
-                self._remark(f"{attempt.method.name!r} began again from a feasible point.")
-                if (ending := self._run(attempt, Candidate(feasible))).status is not Status.failed:
-                    return ending
+            ending = self._run(attempt, start)
+            if ending.status is Status.optimal and ending.cause and plan[position + 1 :]:
+                return self._second_opinion(plan[position + 1], ending)
+            if ending.status is not Status.failed:
+                break
         return ending
+
+    def _second_opinion(self, attempt: Attempt, doubtful: Ending) -> Ending:
+        first = self._runs[-1]
+        try:
+            ending = self._run(attempt, Candidate(first.best.point), _SECOND_OPINION_ROUNDS)
+        except StopError:
+            ending = Ending(Status.failed)
+        gain = first.best.point.objective - self._runs[-1].best.point.objective
+        if ending.status is Status.optimal and gain > 10 * self._settings.tol:
+            self._remark(f"'auto' improved on {first.method.name!r} with {attempt.method.name!r}.")
+            return ending
+        self._runs.append(first)
+        return replace(doubtful, cause="") if ending.status is Status.optimal else doubtful
 
     def _remark(self, text: str) -> None:
         self._budget.say(text)
         if text not in self._remarks:
             self._remarks.append(text)
 
-    def _run(self, attempt: Attempt, start: Candidate) -> Ending:
+    def _run(self, attempt: Attempt, start: Candidate, most_rounds: float = np.inf) -> Ending:
         run = Run(
             attempt.method, attempt.backend, start, self._search, self._settings, self._budget
         )
         self._runs.append(run)
-        return run.finish()
+        return run.finish(most_rounds)
 
     def _best(self) -> Candidate:
         # On a tie, a run's own point has the advantage of multipliers.
@@ -164,7 +194,7 @@ class _Solve:
         name = self._runs[-1].method.name if self._runs else ""
         match ending.status:
             case Status.optimal:
-                return "Converged to a local optimum."
+                return f"Converged to a local optimum. {ending.cause}".strip()
             case Status.infeasible if has_linear_constraints(self._problem):
                 return (
                     "The model is infeasible. Its constraints are linear in the variables, so no "

@@ -14,11 +14,12 @@ class StepBox:
 
     def __init__(self) -> None:
         self.radius: float | None = None
+        self._requested: float | None = None
         self._streak = 0
 
     def enclose(self, nlp: NLP) -> None:
-        if self.radius is None:
-            self.radius = nlp.step_radius
+        if nlp.step_radius != self._requested:
+            self.radius = self._requested = nlp.step_radius
         nlp.lower, nlp.upper = nlp.problem.lower, nlp.problem.upper
         if self.radius is not None:
             reach = self.radius * np.maximum(np.abs(nlp.start), 1.0)

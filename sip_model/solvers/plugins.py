@@ -148,7 +148,7 @@ def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]
         "acceptable_tol": 100 * accuracy,
         "acceptable_constr_viol_tol": 100 * accuracy,
         "acceptable_iter": 8,
-        "max_iter": 600,
+        "max_iter": nlp.max_iterations,
         "diverging_iterates_tol": 100 * HORIZON,
     }
     if nlp.is_warm:
