@@ -11,29 +11,30 @@ from sip_model.proof import intervals as iv
 from sip_model.proof.boxes import Boxes
 from sip_model.proof.graph import Graph
 from sip_model.proof.intervals import Interval, Mask
-from sip_model.proof.multipliers import linear_multipliers
+from sip_model.proof.multipliers import solve_linear
 from sip_model.proof.polynomials import concave_maximum, linear_maximum, maximum, nonlinearity
 from sip_model.proof.region import Region
 from sip_model.proof.tape import Enclosures, Tape
-from sip_model.proof.taylor import Model, basis_for, choose
+from sip_model.proof.taylor import Basis, Model, basis_for, choose
 from transcriptions.batch import Array
 
 # Floats held at once by the models of one batch.
 _MOST_FLOATS = 2e7
-_MOST_DIMENSIONS = 1000
+_MOST_DIMENSIONS = 200
 
 
 class Bounded(NamedTuple):
     """The boxes with new bounds and scores, and with sides cut to where g may exceed `cut_bound`.
 
-    `undecided` names a comparison that may have several signs on each box, or is −1.
+    `undecided` names a comparison that may have several signs on each box, or is −1. `peaks` are
+    where g's linearization is largest.
     """
 
     boxes: Boxes
     cut_bound: float
     undecided: NDArray[np.intp]
     is_undefined: Mask
-    corners: Array
+    peaks: Array
 
 
 class Bounder:
@@ -68,46 +69,40 @@ class Bounder:
 
     def __call__(self, boxes: Boxes, tol: float) -> Bounded:
         tape, basis = self.tape, basis_for(self.tape.dim)
-        self._work.spend(
-            tape.cost(basis).of(boxes.size) + 5e5 + 3 * boxes.size * basis.product_cost
-        )
+        self._work.spend(tape.cost(basis).of(boxes.size) + 3 * boxes.size * basis.product_cost)
         center = iv.midpoint(boxes.sides)
         radius = iv.reach(boxes.sides, center)
         known = tape.enclosures(self._limits(boxes), basis, center, radius)
 
         natural, model = known.ranges[1, self._slot], known.model_of(np.array([self._slot]))
-        bounds = np.minimum(boxes.bounds, maximum(basis, model))
-        bounds = np.where(known.is_empty, -np.inf, np.fmin(bounds, natural))
+        tops = maximum(basis, model)
+        bounds = np.where(known.is_empty, -np.inf, np.fmin(np.minimum(boxes.bounds, tops), natural))
         scores = nonlinearity(basis, model)[0]
+        peaks = np.where(model.terms[0, 1 : 1 + basis.dim] > 0, 1.0, -1.0)
         if len(self._row_slots) and (which := np.flatnonzero(bounds > tol)).size:
-            relaxed, errors = self._lagrangian(known, which)
-            own = _columns(model, which)
-            tops = maximum(basis, relaxed)
-            bounds[which] = np.minimum(bounds[which], tops)
+            relaxed, errors, peaks[:, which] = self._lagrangian(known, which)
+            relaxed_tops = maximum(basis, relaxed)
+            bounds[which] = np.minimum(bounds[which], relaxed_tops)
             scores[:, which] += errors
-            better = choose((tops < maximum(basis, own))[None], relaxed, own)
+            better = choose((relaxed_tops < tops[which])[None], relaxed, _columns(model, which))
             model.terms[..., which], model.slack[..., which] = better
+        peaks = np.clip(center + radius * peaks, *boxes.sides)
 
         sides, cut_bound = boxes.sides, -np.inf
         if basis.dim > 1 and (which := np.flatnonzero(bounds > tol)).size:
-            own = _columns(model, which)
-            bounds[which] = np.minimum(bounds[which], concave_maximum(basis, own, tol, self._work))
-            level, sides = min(tol, tol / 2), sides.copy()
-            cut = self._cut(own, level, center[:, which], radius[:, which])
-            is_cut = (cut[0] > sides[0][:, which]) | (cut[1] < sides[1][:, which])
-            is_cut &= bounds[which] > tol
-            sides[..., which] = np.where(
-                is_cut, iv.intersect(cut, sides[..., which]), sides[..., which]
-            )
-            cut_bound = level if is_cut.any() else -np.inf
-            bounds = np.where((sides[0] > sides[1]).any(axis=0), -np.inf, bounds)
+            tops = concave_maximum(basis, _columns(model, which), tol, self._work)
+            bounds[which] = np.minimum(bounds[which], tops)
+            level = min(tol, tol / 2)
+            cut = iv.intersect(sides, _above(level, basis, model, center, radius))
+            sides = np.where(bounds > tol, cut, sides)
+            cut_bound = level if (sides != boxes.sides).any() else -np.inf
+            bounds[(sides[0] > sides[1]).any(axis=0)] = -np.inf
             scores *= np.fmin((sides[1] - sides[0]) / (2 * radius), 1.0) ** 2
 
         signs = known.ranges[:, tape.signs]
         is_open = np.vstack([np.zeros(boxes.size, dtype=bool), signs[0] < signs[1]])
-        corners = np.where(model.terms[0, 1 : 1 + basis.dim] > 0, boxes.sides[1], boxes.sides[0])
         result = Boxes(sides, boxes.cases, bounds, scores)
-        return Bounded(result, cut_bound, is_open.argmax(axis=0) - 1, np.isnan(natural), corners)
+        return Bounded(result, cut_bound, is_open.argmax(axis=0) - 1, np.isnan(natural), peaks)
 
     def _limits(self, boxes: Boxes) -> Interval:
         tape, cases = self.tape, boxes.cases
@@ -119,8 +114,9 @@ class Bounder:
                 limits[1, slots] = np.fmin(limits[1, slots], high)
         return limits
 
-    def _lagrangian(self, known: Enclosures, which: NDArray[np.intp]) -> tuple[Model, Array]:
-        """A model of g − γ·rows with γ ≥ 0 chosen box by box, and the rows' share of its error."""
+    def _lagrangian(self, known: Enclosures, which: NDArray[np.intp]) -> tuple[Model, Array, Array]:
+        """A model of g − γ·rows with γ ≥ 0 chosen box by box, the rows' share of its error, and
+        the maximizers e of the linear programs that chose γ."""
         basis, dim = basis_for(self.tape.dim), self.tape.dim
         slots, signs = np.append(self._slot, self._row_slots), np.append(1.0, self._row_signs)
         self._work.spend(2e5 + len(which) * len(slots) * basis.product_cost)
@@ -130,35 +126,36 @@ class Bounder:
         is_unknown = ~np.isfinite(slack[1:].sum(axis=1, keepdims=True))
         terms[1:], slack[1:] = (np.where(is_unknown, 0.0, part[1:]) for part in (terms, slack))
         errors = nonlinearity(basis, Model(terms[1:], slack[1:]))
-        multipliers = linear_multipliers(
+        guess = solve_linear(
             terms[0, 1 : 1 + dim].T,
             terms[1:, 1 : 1 + dim].transpose(2, 0, 1),
             (terms[1:, 0] - errors.sum(axis=1)).T,
             self._work,
-        ).T
+        )
+        multipliers = guess.multipliers.T
         weights = np.vstack([np.ones(len(which)), -multipliers])
         relaxed = basis.combine(iv.point(weights[None]), Model(terms[None], slack[None]))
 
         # A row that cuts the box needs resolving even where its multiplier is 0.
         variation = np.abs(terms[:, 1:]).sum(axis=1) + slack.sum(axis=1)
         rates = 0.1 * variation[0] / (variation[1:] + 1e-200) * (terms[1:, 0] + variation[1:] > 0)
-        return relaxed, ((multipliers + rates)[:, None] * errors).sum(axis=0)
+        return relaxed, ((multipliers + rates)[:, None] * errors).sum(axis=0), guess.vertices.T
 
-    def _cut(self, model: Model, level: float, center: Array, radius: Array) -> Interval:
-        """The sides beyond which the model's slopes alone bring it down to `level`; NaN if none."""
-        basis = basis_for(self.tape.dim)
-        slopes = model.terms[0, 1 : 1 + basis.dim]
-        excess = np.maximum(linear_maximum(basis, model) - level, 0.0)
-        depth = excess / np.abs(slopes) * (1 + 1e-9) + 1e-9
-        edge = center + np.sign(slopes) * (1 - depth) * radius
-        margin = 4 * iv.EPSILON * (np.abs(center) + radius) + 1e-300
-        is_worthwhile = depth < 1.8
-        return np.array(
-            [
-                np.where(is_worthwhile & (slopes > 0), edge - margin, -np.inf),
-                np.where(is_worthwhile & (slopes < 0), edge + margin, np.inf),
-            ]
-        )
+
+def _above(level: float, basis: Basis, model: Model, center: Array, radius: Array) -> Interval:
+    """Sides outside which one of the model's slopes alone brings it down to `level`."""
+    slopes = model.terms[0, 1 : 1 + basis.dim]
+    excess = np.maximum(linear_maximum(basis, model) - level, 0.0)
+    depth = excess / np.abs(slopes) * (1 + 1e-9) + 1e-9
+    edge = center + np.sign(slopes) * (1 - depth) * radius
+    margin = 4 * iv.EPSILON * (np.abs(center) + radius) + 1e-300
+    is_worthwhile = (depth < 1.8) & (margin < np.inf)
+    return np.array(
+        [
+            np.where(is_worthwhile & (slopes > 0), edge - margin, -np.inf),
+            np.where(is_worthwhile & (slopes < 0), edge + margin, np.inf),
+        ]
+    )
 
 
 def _columns(model: Model, which: NDArray[np.intp]) -> Model:

@@ -52,9 +52,11 @@ class Branching:
         """Split the boxes with the highest bounds, and bound the parts."""
         waiting = self._waiting
         floats = sum(array.size for array in waiting)
-        if not self._most or floats > _MOST_WAITING:
+        if not self._most:
+            raise OutOfWork("the set or the expression is too large for branch and bound")
+        if floats > _MOST_WAITING:
             raise OutOfWork("the memory cap was reached")
-        self._work.spend(3e5 + 10 * floats)
+        self._work.spend(8e5 + 10 * floats)
         order = np.argsort(-waiting.bounds, kind="stable")
         taken = max(self._most // 2, 1)
         boxes, rest = waiting.take(order[:taken]), waiting.take(order[taken:])
@@ -66,7 +68,7 @@ class Branching:
         self._waiting = joined(rest, self._unsettled(boxes))
 
     def _unsettled(self, boxes: Boxes) -> Boxes:
-        boxes, cut_bound, undecided, is_undefined, corners = self._bounder(boxes, self._tol)
+        boxes, cut_bound, undecided, is_undefined, peaks = self._bounder(boxes, self._tol)
         is_open = ~(boxes.bounds <= self._tol)
         self._settled = max(self._settled, float(boxes.bounds[~is_open].max(initial=cut_bound)))
         boxes, undecided, is_undefined = (
@@ -76,9 +78,9 @@ class Branching:
         )
         if not boxes.size:
             return boxes
-        middles, corners = boxes.middles(), corners[:, is_open]
+        middles, peaks = boxes.middles(), peaks[:, is_open]
         self._witnesses.examine(
-            np.hstack([middles, np.where(np.isinf(corners), middles, corners)]).T
+            np.hstack([middles, np.where(np.isfinite(peaks), peaks, middles)]).T
         )
 
         shares = (boxes.sides[1] - boxes.sides[0]) / self._widths

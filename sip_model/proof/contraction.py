@@ -8,7 +8,7 @@ import numpy as np
 
 from sip_model.proof import intervals as iv
 from sip_model.proof.intervals import Interval
-from sip_model.proof.multipliers import linear_multipliers
+from sip_model.proof.multipliers import solve_linear
 from sip_model.proof.parabolas import parabola_tops, recentered, spectral_diagonal, upper_sum
 from sip_model.proof.quadratics import Quadratic
 from sip_model.proof.work import Work
@@ -82,12 +82,12 @@ def polytope_box(box: Interval, rows: Sequence[Quadratic], work: Work) -> Interv
     extent = 1e4 * (1e-3 + np.abs(offsets[1] / (np.abs(normals[1]).max(axis=1) + 1e-30)).max())
     directions = np.vstack([-np.eye(dim), np.eye(dim)])
     weights = iv.point(
-        linear_multipliers(
+        solve_linear(
             extent * directions,
             np.broadcast_to(extent * normals[1], (2 * dim, *normals.shape[1:])),
             np.broadcast_to(offsets[1], (2 * dim, offsets.shape[1])),
             work,
-        )
+        ).multipliers
     )
     # direction·u ≤ reach + leak·‖u‖∞ in every direction, which bounds ‖u‖∞ if the leaks are small.
     reach = -iv.matmul(weights, offsets[:, :, None])[0, :, 0]

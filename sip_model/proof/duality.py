@@ -14,9 +14,10 @@ from sip_model.proof import intervals as iv
 from sip_model.proof import scalars
 from sip_model.proof.graph import Graph, Signed
 from sip_model.proof.intervals import Interval, Mask
-from sip_model.proof.multipliers import linear_multipliers
+from sip_model.proof.multipliers import solve_linear
 from sip_model.proof.parabolas import coupled_maximum, parabola_tops, upper_sum
-from sip_model.proof.quadratics import Quadratic, as_quadratic, as_root, lagrangian
+from sip_model.proof.quadratics import Quadratic, as_function, as_quadratic, lagrangian
+from sip_model.proof.ranges import enclose
 from sip_model.proof.region import Region
 from sip_model.proof.tape import Tape
 from sip_model.proof.work import Work
@@ -27,26 +28,35 @@ _GRID = np.linspace(0, 1, 33)
 
 
 def dual_bounds(graph: Graph, node: int, region: Region, peak: Array | None) -> Iterator[float]:
-    """Upper bounds of the node on the region, cheapest first; none unless it is a quadratic or
-    the root of one. `peak` is the best point known."""
-    radicand, weight, constant = as_root(graph, Signed(node, 1)) or (node, None, scalars.ZERO)
-    g = as_quadratic(graph, Signed(radicand, 1))
-    if g is None or (weight and not _is_never_negative(graph, radicand, region.box)):
+    """Upper bounds of the node on the region, likeliest first, if it is a quadratic or a function
+    of one. `peak` is the best point known."""
+    if g := as_quadratic(graph, Signed(node, 1)):
+        yield from _quadratic_bounds(g, region, peak, graph.work)
         return
-    for multipliers in _guesses(g, region, peak, graph.work):
-        graph.work.spend(2e5 + 300 * graph.dim * np.count_nonzero(multipliers))
-        relaxed = lagrangian(g, region.quadratics, multipliers)
-        for bound in _maxima(relaxed, region.box, peak, graph.work):
-            if weight:
-                root = float(iv.sqrt(np.full((2, 1), max(bound, 0.0)))[1, 0])
-                bound = scalars.add(scalars.multiply(weight, (0.0, root)), constant)[1]
-            yield bound if bound < np.inf else np.inf
-
-
-def _is_never_negative(graph: Graph, node: int, box: Interval) -> bool:
-    tape = Tape(graph, [node])
+    # In one dimension, branching is as cheap.
+    outer = as_function(graph, Signed(node, 1)) if graph.dim > 1 else None
+    if outer is None or not (inner := as_quadratic(graph, Signed(outer.argument, 1))):
+        return
+    tape = Tape(graph, [outer.argument])
     graph.work.spend(tape.cost().of(1))
-    return bool(tape.ranges(tape.unlimited(box[:, :, None]))[0, tape.slot_of[node], 0] >= 0)
+    span = tape.ranges(tape.unlimited(region.box[:, :, None]))[:, tape.slot_of[outer.argument]]
+    for end, sign, part in ((1, 1, inner), (0, -1, inner.negated())):
+        for bound in _quadratic_bounds(part, region, peak, graph.work):
+            span[end] = sign * np.minimum(sign * span[end], bound)
+            if span[0] <= span[1]:
+                low, high = enclose(outer.operation, span)[:, 0].tolist()
+                top = scalars.add(scalars.multiply(outer.weight, (low, high)), outer.constant)[1]
+                yield top if top < np.inf else np.inf
+
+
+def _quadratic_bounds(
+    g: Quadratic, region: Region, peak: Array | None, work: Work
+) -> Iterator[float]:
+    for multipliers in _guesses(g, region, peak, work):
+        work.spend(2e5 + 300 * g.slopes.shape[1] * np.count_nonzero(multipliers))
+        relaxed = lagrangian(g, region.quadratics, multipliers)
+        for bound in _maxima(relaxed, region.box, peak, work):
+            yield bound if bound < np.inf else np.inf
 
 
 def _maxima(g: Quadratic, box: Interval, peak: Array | None, work: Work) -> Iterator[float]:
@@ -108,12 +118,12 @@ def _linearized(g: Quadratic, region: Region, at: Array, work: Work) -> Array:
     center = iv.midpoint(region.box)
     radius = iv.reach(region.box, center)
     offsets, normals, both = values + normals @ (center - at), normals * radius, region.is_equality
-    found = linear_multipliers(
+    found = solve_linear(
         (g.estimate(at)[1] * radius)[None],
         np.vstack([normals, -normals[both]])[None],
         np.concatenate([offsets, -offsets[both]])[None],
         work,
-    )[0]
+    ).multipliers[0]
     multipliers = found[: len(values)]
     multipliers[both] -= found[len(values) :]
     return _admissible(multipliers, region)

@@ -86,6 +86,11 @@ class Graph:
         """The name of an operation with no enclosure that `outputs` need, if there is one."""
         return next((name for k in self.below(outputs) if (name := self.nodes[k].name)), "")
 
+    def is_affine(self, node: int) -> bool:
+        """Whether it is a coordinate, or a sum of coordinates and a constant."""
+        found = self.nodes[node]
+        return node <= self.dim or (found.operation == "sum" and max(found.arguments) <= self.dim)
+
     def constant_of(self, node: int) -> Scalar | None:
         if node == UNIT:
             return ONE

@@ -98,6 +98,21 @@ def total(terms: Interval, axis: int) -> Interval:
     return terms.swapaxes(1, axis).squeeze(axis)
 
 
+def rough_sums(weights: Interval, parts: Interval) -> Interval:
+    """Weighted sums along axis 2, padded for the worst rounding; not finite unless all parts are.
+
+    A sum of terms that can't be negative stays so, short of an underflow.
+    """
+    center = midpoint(weights)
+    ends = np.where(center < 0, parts[::-1], parts)
+    sizes = np.abs(ends)
+    errors = (parts.shape[2] + 2) * EPSILON * np.abs(center) * sizes + 1e-300 * (sizes > 0)
+    if (radius := reach(weights, center)).any():
+        errors += 2 * radius * magnitude(parts)
+    sums, errors = (center * ends).sum(axis=2), errors.sum(axis=2)
+    return np.array([sums[0] - errors[0], sums[1] + errors[1]])
+
+
 def multiply(a: Interval, b: Interval) -> Interval:
     left, right = a[:, None], b[None]
     products, errors = _product(left, right)
@@ -143,7 +158,7 @@ def matmul(a: Interval, b: Interval) -> Interval:
     radius = np.abs(a_mid) @ (b_reach + rounding * b_size) + a_reach @ (b_size + b_reach)
     radius = radius * (1 + rounding) + 1e-290 * (1 + np.abs(a_mid).sum(axis=-1, keepdims=True))
     product = add(point(a_mid @ b_mid), np.array([-radius, radius]))
-    return undefined_where(~np.isfinite(product).all(axis=0), product)
+    return undefined_where(~np.isfinite(product[1] - product[0]), product)
 
 
 def _product(a: Array, b: Array) -> tuple[Array, Array]:

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sip_model.proof.work import Work
 from transcriptions.batch import Array
 
 
-def linear_multipliers(slopes: Array, normals: Array, offsets: Array, work: Work) -> Array:
-    """Multipliers ≥ 0 for max slopes·e over e ∈ [−1, 1]ᵈ with offsets + normals·e ≤ 0.
+class Guess(NamedTuple):
+    multipliers: Array
+    vertices: Array
+
+
+def solve_linear(slopes: Array, normals: Array, offsets: Array, work: Work) -> Guess:
+    """Multipliers ≥ 0 and a maximizer of slopes·e over e ∈ [−1, 1]ᵈ with offsets + normals·e ≤ 0.
 
     The first axis of each array runs over programs, which a dual simplex method solves side by
     side. An infeasible program gets large multipliers, whose bound is far below zero.
@@ -25,11 +32,12 @@ def linear_multipliers(slopes: Array, normals: Array, offsets: Array, work: Work
     members = rows + np.arange(dim) + dim * (slopes < 0)
     inverse = np.where(slopes < 0, -1.0, 1.0)[:, None, :] * np.eye(dim)
     duals = np.zeros_like(limits)
-    live = np.arange(count)
+    live, vertices = np.arange(count), np.zeros((count, dim))
     duals[live[:, None], members] = np.abs(slopes)
     for _ in range(4 * dim + 8):
         work.spend(9e4 + len(live) * (400 + 8 * dim * (2 * dim + rows)))
         vertex = inverse @ limits[live[:, None], members][:, :, None]
+        vertices[live] = vertex[:, :, 0]
         excess = (normals[live] @ vertex)[:, :, 0] - limits[live]
         entering, worst = excess.argmax(axis=1), excess.max(axis=1)
         go_on = worst > 1e-14
@@ -51,4 +59,5 @@ def linear_multipliers(slopes: Array, normals: Array, offsets: Array, work: Work
         inverse[each, :, leaving], members[each, leaving] = column, entering
         live, members, inverse = live[go_on], members[go_on], inverse[go_on]
     multipliers = duals[:, :rows] / lengths
-    return np.where(np.isfinite(multipliers) & (multipliers > 0), multipliers, 0.0)
+    is_usable = np.isfinite(multipliers) & (multipliers > 0)
+    return Guess(np.where(is_usable, multipliers, 0.0), np.nan_to_num(vertices))

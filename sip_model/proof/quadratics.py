@@ -48,6 +48,15 @@ class Quadratic(NamedTuple):
         return float(self.constant[1, 0] + (self.slopes[1] + pull) @ at), self.slopes[1] + 2 * pull
 
 
+class Outer(NamedTuple):
+    """weight·operation(argument) + constant."""
+
+    weight: Scalar
+    operation: str
+    argument: int
+    constant: Scalar
+
+
 def lagrangian(g: Quadratic, rows: Sequence[Quadratic], multipliers: Array) -> Quadratic:
     """g − multipliers·rows."""
     used = np.flatnonzero(multipliers).tolist()
@@ -67,25 +76,24 @@ def lagrangian(g: Quadratic, rows: Sequence[Quadratic], multipliers: Array) -> Q
 
 def row_as_quadratic(graph: Graph, row: Signed) -> Quadratic | None:
     """A quadratic that is ≤ 0 wherever the row is. This also covers ‖·‖ ≤ radius."""
-    root = as_root(graph, row)
-    if root is None:
+    outer = as_function(graph, row)
+    if outer is None or outer.operation != "sqrt" or not outer.weight[0] > 0:
         return as_quadratic(graph, row)
-    radicand, weight, constant = root
-    radius = iv.divide(np.array(constant)[:, None], np.array(weight)[:, None])
-    inner = as_quadratic(graph, Signed(radicand, 1))
+    radius = iv.divide(np.array(outer.constant)[:, None], np.array(outer.weight)[:, None])
+    inner = as_quadratic(graph, Signed(outer.argument, 1))
     if inner is None or not np.isfinite(radius).all():
         return None
     return inner._replace(constant=iv.subtract(inner.constant, iv.square(radius)))
 
 
-def as_root(graph: Graph, value: Signed) -> tuple[int, Scalar, Scalar] | None:
-    """(q, w, c) if the value is w·√q + c with w > 0."""
+def as_function(graph: Graph, value: Signed) -> Outer | None:
     form = _flattened(graph, value.node, scalars.of(float(value.sign)))
     constant = form.pop(UNIT, ZERO)
     if len(form) == 1:
-        ((node, weight),) = form.items()
-        if graph.nodes[node].operation == "sqrt" and weight[0] > 0:
-            return graph.nodes[node].arguments[0], weight, constant
+        ((position, weight),) = form.items()
+        node = graph.nodes[position]
+        if len(node.arguments) == 1:
+            return Outer(weight, node.operation, node.arguments[0], constant)
     return None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sip_model.proof import intervals as iv
-from sip_model.proof.graph import UNIT, Graph, Node
+from sip_model.proof.graph import UNIT, Graph
 from sip_model.proof.intervals import Interval, Mask
 from sip_model.proof.ranges import enclose
 from sip_model.proof.scalars import ZERO
@@ -21,6 +21,8 @@ from transcriptions.batch import Array
 
 Slots = NDArray[np.intp]
 
+# Only sums up to this length are rounded exactly, which the edge of a root's domain may need.
+_SHORT_SUM = 8
 _RANGE_COSTS = {"sum": 60, "erf": 500, "erfinv": 3e4, "fmod": 600, "remainder": 600, "pow": 300}
 
 
@@ -32,6 +34,7 @@ class _Step(NamedTuple):
     sources: Slots
     has_twin: bool
     weights: Interval
+    is_of_lines: bool
 
 
 class Cost(NamedTuple):
@@ -69,9 +72,7 @@ class Tape:
                 # Sums are padded to one length, so long ones are kept apart from short ones.
                 length = max(len(node.arguments) - 1, 3).bit_length()
                 groups[depth, node.operation, node.twin is not None, length].append(position)
-        self._steps = [
-            self._step([graph.nodes[k] for k in groups[key]], groups[key]) for key in sorted(groups)
-        ]
+        self._steps = [self._step(graph, groups[key]) for key in sorted(groups)]
         self.size = len(self.slot_of)
         self.widest = max((step.sources.size for step in self._steps), default=1)
         # Each sign that a comparison takes, and the node that it is the sign of.
@@ -79,8 +80,8 @@ class Tape:
         self.signs = np.array([k for s in signs for k in range(self.size)[s.slots]], dtype=np.intp)
         self.compared = np.array([k for s in signs for k in s.sources[:, 0]], dtype=np.intp)
 
-    def _step(self, nodes: list[Node], positions: list[int]) -> _Step:
-        start = len(self.slot_of)
+    def _step(self, graph: Graph, positions: list[int]) -> _Step:
+        nodes, start = [graph.nodes[k] for k in positions], len(self.slot_of)
         self.slot_of.update(zip(positions, range(start, start + len(nodes)), strict=True))
         length = max(len(node.sources) for node in nodes)
         sources = [
@@ -94,6 +95,7 @@ class Tape:
             np.array(sources, dtype=np.intp),
             nodes[0].twin is not None,
             np.array(weights).reshape(len(nodes), length, 2).transpose(2, 0, 1)[..., None].copy(),
+            self.dim == 1 and all(graph.is_affine(k) for node in nodes for k in node.arguments[:1]),
         )
 
     def cost(self, basis: Basis | None = None) -> Cost:
@@ -101,10 +103,13 @@ class Tape:
         for step in self._steps:
             count = step.sources.size if step.operation == "sum" else len(step.sources)
             fixed += 3e6 if step.operation == "erfinv" else 9e4
-            per_box += count * _RANGE_COSTS.get(step.operation, 100)
+            is_long_sum = step.sources.shape[1] > _SHORT_SUM
+            per_box += count * (20 if is_long_sum else _RANGE_COSTS.get(step.operation, 100))
             if basis is not None:
                 is_series = step.operation in SERIES or step.operation == "constpow"
-                products = basis.order if is_series else 0.5 if step.operation == "sum" else 1
+                products = 0.5 if step.operation == "sum" else 1.0
+                if is_series:
+                    products = 1.5 if step.is_of_lines else basis.order
                 fixed += 6e4 * (1 + products)
                 per_box += count * basis.product_cost * (0.3 + products)
         return Cost(fixed, per_box + (0 if basis is None else 4 * self.dim * basis.size))
@@ -155,6 +160,10 @@ def _range(step: _Step, ranges: Interval) -> Interval:
         return np.full_like(ranges[:, step.slots], np.nan)
     if step.operation == "sum":
         parts = ranges[:, step.sources]
+        if step.sources.shape[1] > _SHORT_SUM and parts.shape[3] > 1:
+            sums = iv.rough_sums(step.weights, parts)
+            if np.isfinite(sums).all():
+                return sums
         if (step.weights[0] == step.weights[1]).all():
             return iv.total(iv.scale(step.weights[0], parts), axis=2)
         return iv.total(iv.multiply(step.weights, parts), axis=2)

@@ -70,7 +70,7 @@ class Basis:
         self._of_degree = (self.degrees == steps).astype(float)
         self._too_high = (self.degrees + steps > order).astype(float)
         self._product_rounding = (self._collect.sum(axis=1).max() + 3) * EPSILON
-        self.product_cost = 3 * len(pairs) + 8 * self.size + 12 * dim
+        self.product_cost = 3 * len(pairs) + 8 * self.size + 12 * dim + dim * self.size // 6
 
     def coordinates(self, center: Array, radius: Array) -> Model:
         """The model of center + radius·e, which is unknown where the radius is not finite."""
@@ -142,10 +142,21 @@ class Basis:
         center, blame = a.terms[:, 0], self.blame(a)
         span = np.array([np.minimum(values[0], center), np.maximum(values[1], center)])
         coefficients, beyond, sizes = expand(center, span, self.order)
+        if self.dim == 1 and not a.terms[:, 2:].any():
+            result = _polynomial_of_line(coefficients, a)
+        else:
+            result = self._polynomial_of(coefficients, a, blame)
+        distance = iv.reach(span, center)
+        error = beyond + FLOOR
+        for j in range(self.order, -1, -1):
+            size = np.abs(coefficients[j]) if sizes is None else sizes[j]
+            error = error * distance + ((j + 2) * COEFFICIENT_ERROR * size + FLOOR)
+        return Model(result.terms, (result.slack + self._spread(error, blame)) * INFLATION)
+
+    def _polynomial_of(self, coefficients: list[Array], a: Model, blame: Array | None) -> Model:
+        """A polynomial of `a` less its constant term, by Horner's rule."""
         offset = Model(a.terms.copy(), a.slack)
         offset.terms[:, 0] = 0.0
-        distance = iv.reach(span, center)
-
         leading = coefficients[-1][:, None]
         rounding = EPSILON * np.abs(offset.terms).sum(axis=1, keepdims=True)
         result = Model(leading * offset.terms, np.abs(leading) * (a.slack + rounding) + FLOOR)
@@ -154,12 +165,7 @@ class Basis:
             result.terms[:, 0] = coefficient
             result = self.multiply(result, offset, blame)
         result.terms[:, 0] = coefficients[0]
-
-        error = beyond + FLOOR
-        for j in range(self.order, -1, -1):
-            size = np.abs(coefficients[j]) if sizes is None else sizes[j]
-            error = error * distance + ((j + 2) * COEFFICIENT_ERROR * size + FLOOR)
-        return Model(result.terms, (result.slack + self._spread(error, blame)) * INFLATION)
+        return result
 
     def absolute(self, a: Model, values: Interval) -> Model:
         """|t| − slope·t lies between 0 and its value at an end, for any slope in [−1, 1]."""
@@ -178,6 +184,19 @@ class Basis:
             return np.repeat(amount[:, None] / self.dim, self.dim, axis=1)
         weights = np.fmax(blame, 1e-30)
         return amount[:, None] * (weights / weights.sum(axis=1, keepdims=True))
+
+
+def _polynomial_of_line(coefficients: list[Array], a: Model) -> Model:
+    """The same without products, for the many terms cos(k·t) or exp(k·t) of a long sum."""
+    slope, slack = a.terms[:, 1], a.slack[:, 0]
+    farthest = np.abs(slope) + slack
+    terms = np.stack(coefficients, axis=1)
+    steepest = np.zeros_like(slope)
+    for j in range(len(coefficients) - 1, 0, -1):
+        terms[:, j:] *= slope[:, None]
+        steepest = steepest * farthest + (j * np.abs(coefficients[j]) + FLOOR)
+    # Term j is rounded j times, which is like moving the argument by one rounding.
+    return Model(terms, (steepest * (slack + EPSILON * farthest) + FLOOR)[:, None])
 
 
 def choose(mask: Mask, a: Model, b: Model) -> Model:

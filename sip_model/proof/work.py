@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 
 # A unit is about one array element going through one NumPy operation, or a nanosecond.
-DEFAULT_WORK = 8e8
+DEFAULT_WORK = 7e8
 EXHAUSTIVE_WORK = 40 * DEFAULT_WORK
 
 

@@ -130,7 +130,9 @@ def random_boxes(rng, dim, count):
     """Wide and narrow ones, many with an end on a kink, a jump or the edge of a domain."""
     low = rng.normal(size=(dim, count)) * rng.choice([0.5, 0.5, 3.0, 40.0], size=count)
     low = np.where(rng.random((dim, count)) < 0.25, np.round(low), low)
-    ends = np.array([low, low + 10.0 ** rng.uniform(-9, 0.7, size=count) * rng.random((dim, count))])
+    ends = np.array(
+        [low, low + 10.0 ** rng.uniform(-9, 0.7, size=count) * rng.random((dim, count))]
+    )
     return np.where(rng.random((dim, count)) < 0.5, ends, -ends[::-1])
 
 
@@ -271,6 +273,17 @@ def test_exact_results_are_not_widened():
     assert (iv.divide(nine, three) == 3).all() and (iv.subtract(nine, three) == 6).all()
 
 
+def test_long_sums_cover_cancellation_and_uncertain_weights():
+    rng = np.random.default_rng(0)
+    parts, weights = rng.normal(size=(1, 20, 50)), rng.normal(size=(1, 20, 1))
+    parts[0, -1] = -(weights * parts)[0, :-1].sum(axis=0) / weights[0, -1]
+    for spread in (0.0, 1e-9):
+        sums = iv.rough_sums(np.array([weights - spread, weights]), iv.point(parts))
+        for k in range(50):
+            pairs = zip(weights[0, :, 0], parts[0, :, k], strict=True)
+            assert is_within(sum(Fraction(w) * Fraction(a) for w, a in pairs), sums[:, 0, k])
+
+
 def test_matrix_products_cover_cancellation():
     rng = np.random.default_rng(0)
     a = rng.normal(size=(4, 30)) * 10.0 ** rng.integers(-8, 8, size=30)
@@ -287,7 +300,11 @@ def test_library_functions_are_as_accurate_as_assumed(name):
     points = rng.normal(size=600) * 10.0 ** rng.choice([-200, -8, -1, 0, 0, 1, 2, 12], size=600)
     points = np.concatenate([points, 1 + points, np.arange(1, 60) * math.pi / 2])
     ranges = enclose(name, iv.point(points))
-    function = np.vectorize(math.erf) if name == "erf" else getattr(np, name.replace("a", "arc", name[0] == "a"))
+    function = (
+        np.vectorize(math.erf)
+        if name == "erf"
+        else getattr(np, name.replace("a", "arc", name[0] == "a"))
+    )
     values = function(points)
     usable = np.flatnonzero(np.isfinite(values) & ~np.isnan(ranges[0]))
     assert len(usable) > 300

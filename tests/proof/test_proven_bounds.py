@@ -1,6 +1,7 @@
 """The prover against maxima known in closed form: it proves just above them, never just below."""
 
 import math
+import re
 import time
 
 import casadi as ca
@@ -67,7 +68,11 @@ CASES = {
     "smooth": (lambda t: t * ca.exp(-3 * t), [UNIT], 1 / (3 * math.e)),
     "flat": (lambda t: ca.sin(5 * t) ** 2 + ca.cos(5 * t) ** 2, [UNIT], 1),
     "degree 20": (lambda t: chebyshev(t, 20), [sm.Interval(-1, 1)], 1),
-    "200 cosines": (lambda t: sum(ca.cos(k * (t - 1)) for k in range(200)), [sm.Interval(0, 3)], 200),
+    "200 cosines": (
+        lambda t: sum(ca.cos(k * (t - 1)) for k in range(200)),
+        [sm.Interval(0, 3)],
+        200,
+    ),
     "narrow peak": (lambda t: ca.exp(-(((t - 0.618) / 1e-7) ** 2)), [UNIT], 1),
     "kink": (lambda t: ca.sin(ca.fmin(t, 0.6 - t)), [UNIT], math.sin(0.3)),
     "cusp": (lambda t: -ca.sqrt(ca.fabs(t - 0.3)), [UNIT], 0),
@@ -81,13 +86,25 @@ CASES = {
     "root of sine": (lambda t: ca.sqrt(ca.sin(t)), [sm.Interval(0, math.pi)], 1),
     "arcsine edge": (lambda t: ca.asin(t) + ca.acos(t), [sm.Interval(-1, 1)], math.pi / 2),
     "inner function": (doubled, [sm.Interval(0, 3)], 2),
-    "half line": (lambda t: ca.exp(-t) * ca.sin(t), [sm.Interval(0, np.inf)], math.exp(-math.pi / 4) / 2**0.5),
+    "half line": (
+        lambda t: ca.exp(-t) * ca.sin(t),
+        [sm.Interval(0, np.inf)],
+        math.exp(-math.pi / 4) / 2**0.5,
+    ),
     "whole line": (lambda t: 3 * t - t**2, [sm.Interval(-np.inf, np.inf)], 2.25),
     "points": (ca.sin, [sm.Finite([0.0, 1.0, 2.0])], math.sin(2)),
     "union": (ca.sin, [sm.Union(UNIT, sm.Interval(2, 3))], math.sin(2)),
-    "points by interval": (lambda s, t: ca.sin(s * t), [sm.Finite([0.5, 1.2]), UNIT], math.sin(1.2)),
+    "points by interval": (
+        lambda s, t: ca.sin(s * t),
+        [sm.Finite([0.5, 1.2]), UNIT],
+        math.sin(1.2),
+    ),
     "ridge": (lambda y: ca.sin(y[0] + 2 * y[1]), [cube(2)], 1),
-    "jump on a line": (lambda y: ca.if_else(y[0] + y[1] < 0.3, y[0], -1) + y[1] / 2, [cube(2)], 0.65),
+    "jump on a line": (
+        lambda y: ca.if_else(y[0] + y[1] < 0.3, y[0], -1) + y[1] / 2,
+        [cube(2)],
+        0.65,
+    ),
     "corner": (lambda y: ca.exp(ca.sum1(y) / 8) + y[0] * y[1], [cube(8, 0, 1)], math.e + 1),
     "concave": (lambda y: -ca.cosh(ca.sum1(y) - 1) - ca.sumsqr(y - 0.25), [cube(4)], -1),
     "disc": (lambda y: ca.exp(y[0] + y[1]), [ball(2)], math.exp(2**0.5)),
@@ -100,6 +117,7 @@ CASES = {
     "quartic region": (ca.sum1, [sm.Region(2, lambda y: [ca.sum1(y**4) <= 2])], 2),
     "diamond": (lambda y: y[0] + y[1] / 2, [sm.Region(3, lambda y: [ca.norm_1(y) <= 2])], 2),
     "curve": (ca.sum1, [sm.Region(2, lambda y: [y[1] == ca.sin(y[0])], 0, 2)], 2 + math.sin(2)),
+    "function of a plane": (lambda y: ca.exp(-dot(y) / norm(20)), [ball(20)], math.e),
     "large box": (dot, [cube(1000)], norm(1000, order=1)),
     "large ball": (dot, [sm.Ball(np.ones(1000), 2)], WEIGHTS.sum() + 2 * norm(1000)),
     "large sphere": (dot, [sm.Sphere(np.zeros(1000), 1)], norm(1000)),
@@ -113,7 +131,7 @@ CASES = {
         [sm.Region(30, lambda y: [ca.sum1(y) <= 3, y[0] + y[1] <= 2], 0, 1)],
         np.sort(WEIGHTS[:30])[-3:].sum(),
     ),
-}  # fmt: skip
+}
 
 # These take their multipliers from the search's peak.
 COUPLED = {
@@ -235,16 +253,16 @@ def test_counterexamples_lie_in_the_set_and_violate(index_set):
     "height",
     [
         lambda t: -1 / (t - 0.3) ** 2,
-        lambda t: -ca.tan(math.pi * (t + 0.2)) ** 2,
+        lambda t: -(ca.tan(math.pi * (t + 0.2)) ** 2),
         lambda t: ca.log(ca.fabs(t - 0.3)),
         lambda t: -ca.sqrt((t - 0.3) ** 2 - 1e-20),
-        lambda t: -ca.fmax(ca.sqrt((t - 0.3) ** 2 - 1e-20), 0) ** 3,
+        lambda t: -(ca.fmax(ca.sqrt((t - 0.3) ** 2 - 1e-20), 0) ** 3),
     ],
 )
 def test_a_hidden_pole_or_domain_error_is_located(height):
     proof = proof_at(ceiling(height, UNIT), 1.0)
     assert not proof.proven and proof.bound == math.inf
-    assert "pole or a domain error can't be ruled out near the index value 0.3" in proof.reason
+    assert re.search(r"(domain error .* near|undefined .* at) the index value 0\.3\b", proof.reason)
 
 
 def test_an_operation_with_no_enclosure_is_named():
@@ -271,7 +289,9 @@ def test_a_hard_case_ends_the_same_way_every_time():
 
 
 def test_the_deadline_ends_an_exhaustive_proof():
-    proof = proof_at(ceiling(hard_height, cube(10)), 1.5, exhaustive=True, deadline=time.monotonic())
+    proof = proof_at(
+        ceiling(hard_height, cube(10)), 1.5, exhaustive=True, deadline=time.monotonic()
+    )
     assert not proof.proven and "time limit" in proof.reason
 
 
