@@ -58,7 +58,8 @@ def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> No
             nlp.constrain(f"{family.origin.label}_{k}", at_nodes(family, track.point[None]))
             continue
         level = LowerLevel.of(problem, track.position)
-        count, start = level.inequality_count, track.multipliers.copy()
+        scale = _scale(nlp, track)
+        count, start = level.inequality_count, track.multipliers / scale
         rows = level.conditions(
             nlp.start, problem.parameter_values, track.point[None], start[None]
         )[2]
@@ -66,16 +67,27 @@ def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> No
         u = nlp.variable(f"index_{k}", len(track.point), start=track.point)
         multipliers = nlp.variable(f"gamma_{k}", level.row_count, start=start)
         slacks = nlp.variable(f"slack_{k}", count, start=room)
-        g, stationarity, v, _ = level.conditions.function(problem.x, problem.p, u, multipliers)
+        g, stationarity, v, _ = level.conditions.function(
+            problem.x, problem.p, u, scale * multipliers
+        )
         nlp.constrain(f"{family.origin.label}_{k}", g)
         membership = v + ca.vertcat(slacks, ca.SX.zeros(level.row_count - count))
-        conditions = [stationarity, membership]
+        conditions = [stationarity / scale, membership]
         if count:
             conditions.append(smoothed_ncp(kind, multipliers[:count], slacks, tau))
         later.append((f"lower_level_{k}", ca.vcat(conditions)))
     for name, rows in later:
         nlp.constrain(name, rows, lower=0.0)
     nlp.keep_sparse = True
+
+
+def _scale(nlp: NLP, track: Track) -> float:
+    """1, or a small power of 1,000 for a g so faint that the smoothing would drown it."""
+    family, x = nlp.problem.families[track.position], nlp.start
+    points = np.vstack([track.point, nlp.iterate.nodes[track.position][:20]])
+    values, gradients = family.gradients(x, nlp.problem.parameter_values, points)
+    size = np.nanmax(np.abs(np.hstack([values, gradients])), initial=0.0)
+    return float(1000 ** np.ceil(np.log10(size) / 3 - 0.2)) if 0 < size < 1e-3 else 1.0
 
 
 def _on_central_path(multipliers: Array, slacks: Array, tau: float) -> tuple[Array, Array]:

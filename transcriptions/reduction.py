@@ -88,7 +88,11 @@ def reduced_curvature(problem: Problem, iterate: Iterate) -> Curvature | None:
     if step is None:
         return None
     weights = [gathered(m, p.points) for m, p in zip(step.masses, iterate.peaks, strict=True)]
-    carrying = [w > 1e-5 * w.sum() if w.sum() > 1e-7 else w < 0 for w in weights]
+    # An interior-point solver leaves a little weight on every node, active or not.
+    carrying = [
+        (w > 1e-5 * w.sum()) & ((w.sum() > 1e-7) | (peaks.values > -iterate.tol))
+        for w, peaks in zip(weights, iterate.peaks, strict=True)
+    ]
     at_bounds = np.count_nonzero(np.minimum(x - problem.lower, problem.upper - x) <= 0)
     if sum(map(np.count_nonzero, carrying)) + at_bounds >= len(x):
         return None  # The active points pin x down, and the nodes alone converge quadratically.

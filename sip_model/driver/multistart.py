@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from sip_model.driver.solve import Result
-from sip_model.driver.starts import Start, spread_starts
+from sip_model.driver.starts import Start, promising_starts
 from sip_model.driver.tasks import Task, run_all
+from sip_model.search import Search
 from sip_model.status import Status
 
 
@@ -19,7 +20,9 @@ def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[R
     began, settings = time.time(), task.settings
     if settings.time_limit is not None:
         task = replace(task, ends_at=began + settings.time_limit)
-    others = spread_starts(task.problem, task.start.x, count - 1, settings.seed)
+    with np.errstate(all="ignore"):
+        search = Search(task.problem, settings.seed)
+        others = promising_starts(search, task.start.x, count - 1, settings.seed)
     tasks = [task, *(replace(task, start=Start(x)) for x in others)]
     results = run_all(tasks, executor, settings.verbose)
 

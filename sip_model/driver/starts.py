@@ -32,6 +32,34 @@ def spread_starts(problem: Problem, around: Array, count: int, seed: int) -> Arr
     return lower + (upper - lower) * (strata + random.random(strata.shape)) / max(count, 1)
 
 
+def promising_starts(search: Search, around: Array, count: int, seed: int) -> Array:
+    """Half are spread evenly. The others are the best of a larger sample, kept apart.
+
+    An even spread alone often misses the narrow basin of the best solution.
+    """
+    problem, p = search.problem, search.problem.parameter_values
+    sample = spread_starts(problem, around, 32 * count, seed + 1)
+    nodes = [
+        (f, search.spread(f.domain, around, 16)) for f in problem.families if not f.domain.moves
+    ]
+
+    def rank(x: Array) -> tuple[float, float]:
+        objective, rows = problem.finite.values(x, p)
+        tops = [family.values(x, p, own)[0].max(initial=-np.inf) for family, own in nodes]
+        excess = np.nan_to_num(np.concatenate([problem.finite.excess(rows), tops]), nan=np.inf)
+        origins = [*problem.finite.origins, *(family.origin for family, _ in nodes)]
+        is_goal = np.array([origin.constraint is None for origin in origins], dtype=bool)
+        lift = excess[is_goal].max() if is_goal.any() else 0.0
+        return excess[~is_goal].max(initial=0.0), np.nan_to_num(objective + lift, nan=np.inf)
+
+    waiting, chosen = np.array(sorted(sample, key=rank)), []
+    apart = 0.25 * np.ptp(sample, axis=0) / count ** (1 / len(around))
+    while len(waiting) and len(chosen) < count // 2:
+        chosen.append(waiting[0])
+        waiting = waiting[(np.abs(waiting - waiting[0]) > apart).any(axis=1)]
+    return np.vstack([*chosen, spread_starts(problem, around, count - len(chosen), seed)])
+
+
 def defined_start(search: Search, start: Start, seed: int) -> Point:
     """The start, or the first point near it at which the model and its slopes are defined.
 

@@ -60,7 +60,7 @@ def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> 
 
             outcomes = stack.enter_context(tqdm(outcomes, total=len(tasks), unit="solve"))
         try:
-            for task, outcome in zip(tasks, outcomes, strict=False):
+            for outcome, task in zip(outcomes, tasks, strict=True):
                 if isinstance(outcome, Exception):
                     errors.append(outcome)
                     outcome = task.failure(f"The solve raised {type(outcome).__name__}: {outcome}")
@@ -87,11 +87,15 @@ def _on(
 ) -> Iterator[Result | Exception]:
     futures = [executor.submit(_run_packed, pack(task)) for task in tasks]
     stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
-    for future in futures:
+    for task, future in zip(tasks, futures, strict=True):
         try:
-            yield unpack(future.result())
+            result = unpack(future.result())
         except Exception as error:
             yield error
+        else:
+            # The worker's copy of the problem has symbols of its own.
+            point = replace(result.best.point, problem=task.problem)
+            yield replace(result, best=replace(result.best, point=point))
 
 
 def _run_packed(packed: Any) -> Any:

@@ -102,8 +102,8 @@ _PORTFOLIOS = {10: 0.7033395375, 50: 0.963840384, 100: 1.025932191, 150: 1.05353
 PROBLEMS = {
     "largest_disc": Entry(largest_disc, _PAPER + "1", 1.860647345),
     "largest_ellipse": Entry(largest_ellipse, _PAPER + "2", 3.483815662),
-    "largest_ellipsoid": Entry(largest_ellipsoid, f"our own instance of {_PAPER}3", 0.0),
-    "largest_diamond": Entry(largest_diamond, f"our own instance of {_PAPER}4", 0.0),
+    "largest_ellipsoid": Entry(largest_ellipsoid, f"our own instance of {_PAPER}3", 16.42715741),
+    "largest_diamond": Entry(largest_diamond, f"our own instance of {_PAPER}4", 8.445722153),
     **{
         f"portfolio_{count}": Entry(partial(portfolio, count=count), _PAPER + "5", reference)
         for count, reference in _PORTFOLIOS.items()
