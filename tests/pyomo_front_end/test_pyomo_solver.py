@@ -30,11 +30,13 @@ def tangent():
 def test_a_marked_model_and_its_clone_are_solved_silently_and_left_as_they_were(capfd):
     for m in (tangent(), tangent().clone()):
         m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        m.always = pyo.Constraint(expr=m.t**2 >= 0)
         before = [component.name for component in m.component_objects()]
         results = solve(m)
         assert pyo.check_optimal_termination(results)
         assert pyo.value(m.cost) == pytest.approx(0.649042, abs=1e-5)
         assert results.problem.upper_bound == results.sip_solution.objective
+        assert m.dual[m.always] == 0
         # Raising the right side by 1 for all t raises x[0], and so the cost, by 1.
         assert abs(m.dual[m.above]) == pytest.approx(1, abs=1e-5)
         assert [component.name for component in m.component_objects()] == before
