@@ -142,6 +142,21 @@ COUPLED = {
     ),
     "convex on a ball": (lambda y: ca.sumsqr(SHEAR @ y), [ball(12)], np.linalg.norm(SHEAR, 2) ** 2),
     "norm on a ball": (lambda y: ca.norm_2(SHEAR @ y), [ball(12)], np.linalg.norm(SHEAR, 2)),
+    "saddle on a sphere": (
+        lambda y: ca.dot(y, (SHEAR - np.eye(12)) @ y),
+        [sm.Sphere(np.zeros(12), 1)],
+        np.linalg.eigvalsh(SHEAR + SHEAR.T)[-1] / 2 - 1,
+    ),
+    "convex on a row": (
+        ca.sumsqr,
+        [sm.Region(12, lambda y: [ca.sumsqr(SHEAR @ y) <= 1])],
+        np.linalg.norm(SHEAR, -2) ** -2,
+    ),
+    "concave on a polytope": (
+        lambda y: -ca.sumsqr(SHEAR @ y - 1.5),
+        [sm.Polytope(np.vstack([SHEAR, -SHEAR]), np.ones(24))],
+        -3,
+    ),
     "concave on a box": (lambda y: 1 - ca.sumsqr(SHEAR @ (y - 0.3)), [cube(12)], 1),
 }
 
