@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import UnaryFunctionExpression
 
 from sip_model.export.graph import Graph
 from sip_model.export.names import distinct
@@ -31,6 +32,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "<": lambda a, b, then, otherwise: pyo.Expr_if(a < b, then, otherwise),
     "==": lambda a, b, then, otherwise: pyo.Expr_if(a == b, then, otherwise),
 }
+# Pyomo's direct interface to SCIP takes |a| only in this form, which the writers reject.
+_SCIP_OPERATORS = _OPERATORS | {"abs": lambda a: UnaryFunctionExpression((a,), "abs", abs)}
 # Readers of files recurse, so a nest this deep is cut as if it were shared.
 _DEEPEST = 100
 # A shared subexpression of more nodes than this is not written out at each use.
@@ -42,14 +45,14 @@ class PyomoNLP:
 
     A row that can't be broken is None. Shared subexpressions are named expressions. Some consumers
     expand those at each use, so with `lift` the large ones are variables with equations instead.
-    `lift_squares` does the same for sums under a power, for solvers that would multiply them out.
+    `for_scip` does the same for sums under a power, which SCIP would otherwise multiply out.
     """
 
     def __init__(
-        self, flat: FlatNLP, graph: Graph, lift: bool = False, lift_squares: bool = False
+        self, flat: FlatNLP, graph: Graph, lift: bool = False, for_scip: bool = False
     ) -> None:
         self.model = pyo.ConcreteModel(name="nlp")
-        self._lift, self._lift_squares = lift, lift_squares
+        self._lift, self._for_scip = lift, for_scip
         self.variables = [
             variable
             for block in (*flat.user_blocks, *flat.method_blocks)
@@ -129,8 +132,9 @@ class PyomoNLP:
 
     def _expressions(self, graph: Graph) -> list[Any]:
         uses = Counter(itertools.chain(graph.outputs, *(node.arguments for node in graph.nodes)))
-        powers = (node for node in graph.nodes if self._lift_squares and node.operation == "**")
+        powers = (node for node in graph.nodes if self._for_scip and node.operation == "**")
         bases = {node.arguments[0] for node in powers}
+        operators = _SCIP_OPERATORS if self._for_scip else _OPERATORS
         built: dict[Term, Any] = {}
         sizes: Counter[Term] = Counter()
         depths: Counter[Term] = Counter()
@@ -138,7 +142,7 @@ class PyomoNLP:
             if node.operation == "variable":
                 built[node] = self.variables[int(node.arguments[0])]  # type: ignore[arg-type]
                 continue
-            build = _OPERATORS.get(node.operation) or getattr(pyo, node.operation)
+            build = operators.get(node.operation) or getattr(pyo, node.operation)
             built[node] = build(*(built.get(term, term) for term in node.arguments))
             size = 1 + sum(sizes[term] for term in node.arguments)
             depth = max(depths[term] + _nests(node, term) for term in node.arguments)

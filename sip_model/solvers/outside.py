@@ -102,7 +102,8 @@ class OutsideSolver:
     def solve(self, flat: FlatNLP, seconds: float | None) -> Answer:
         # Solvers disagree on the signs of a maximization's duals.
         flat = replace(with_values(flat), maximize=False)
-        built = PyomoNLP(flat, graph_of(flat), lift=True, lift_squares=self._is_scip)
+        is_direct_scip = self._is_scip and isinstance(self._solver, SolverBase)
+        built = PyomoNLP(flat, graph_of(flat), lift=True, for_scip=is_direct_scip)
         options = dict(self._options)
         if self._is_scip and _has_unbounded_nonlinear_variable(flat):
             options = _SCIP_UNBOUNDED | options

@@ -67,6 +67,15 @@ def test_scip_ends_on_curvature_terms_in_unbounded_variables(capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_scip_takes_kinks():
+    m = sm.Model()
+    x = m.variable("x", lb=-3, ub=3)
+    m.minimize((x - 2) ** 2 + 3 * ca.fmax(x - 1, 0) ** 2)
+    sol = m.solve("exchange", solver=pyo.SolverFactory("scip_direct"))
+    assert sol.success
+    assert sol.objective == pytest.approx(0.75, abs=1e-6)
+
+
 def test_scip_finds_the_global_minimum_that_a_local_solver_misses():
     m = sm.Model()
     x = m.variable("x", lb=-3, ub=3, init=1)
