@@ -18,7 +18,37 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from transcriptions.batch import Array, Batch, evaluate
+from transcriptions.batch import Array, Batch, Single
+
+_JUMPS = frozenset(
+    getattr(ca, f"OP_{name}")
+    for name in (
+        "LT",
+        "LE",
+        "EQ",
+        "NE",
+        "NOT",
+        "AND",
+        "OR",
+        "IF_ELSE_ZERO",
+        "FLOOR",
+        "CEIL",
+        "SIGN",
+        "COPYSIGN",
+        "FMOD",
+        "REMAINDER",
+        "CALL",
+    )
+)
+
+
+def _may_jump(batch: Batch) -> bool:
+    """A jump has the derivative zero, so derivatives alone can't show that something is affine."""
+    return any(batch.function.instruction_id(k) in _JUMPS for k in range(batch.cost))
+
+
+def _dense(matrix: ca.SX) -> ca.SX:
+    return matrix if matrix.is_dense() else ca.densify(matrix)
 
 
 class _Compiled:
@@ -94,28 +124,34 @@ class Domain(_Compiled):
         return self.row_count > 0 and bool(ca.depends_on(self.rows, self.x))
 
     @cached_property
+    def is_polyhedral(self) -> bool:
+        return not ca.depends_on(ca.jacobian(self.rows, self.u), self.u) and not _may_jump(
+            self.row_values
+        )
+
+    @cached_property
     def has_conditions(self) -> bool:
         return bool(self.conditions.numel())
 
     @cached_property
     def chart(self) -> Batch:
         """(x, p, u) → y."""
-        return Batch([self.x, self.p], [self.u], [ca.densify(self.index)])
+        return Batch([self.x, self.p], [self.u], [_dense(self.index)])
 
     @cached_property
     def row_values(self) -> Batch:
         """(x, p, u) → the rows."""
-        return Batch([self.x, self.p], [self.u], [ca.densify(self.rows)])
+        return Batch([self.x, self.p], [self.u], [_dense(self.rows)])
 
     @cached_property
     def row_slopes(self) -> Batch:
         """(x, p, u) → the rows, and their gradients in u one after another."""
-        normals = ca.densify(ca.jacobian(self.rows, self.u).T)
-        return Batch([self.x, self.p], [self.u], [ca.densify(self.rows), normals])
+        normals = _dense(ca.jacobian(self.rows, self.u).T)
+        return Batch([self.x, self.p], [self.u], [_dense(self.rows), normals])
 
     @cached_property
     def _conditions(self) -> Batch:
-        return Batch([self.x, self.p], [self.u], [ca.densify(self.conditions)])
+        return Batch([self.x, self.p], [self.u], [_dense(self.conditions)])
 
     def condition_values(self, x: Array, p: Array) -> Array:
         return self._conditions(x, p, np.zeros((1, self.dim)))[0][0]
@@ -170,44 +206,53 @@ class Family(_Compiled):
         hessian, slope = ca.hessian(lagrangian, self.domain.u)
         if self.domain.row_count:
             slope = ca.gradient(self.g, self.domain.u)
-        return self._batch([self.g, ca.densify(slope), ca.densify(hessian)], multipliers)
+        return self._batch([self.g, _dense(slope), _dense(hessian)], multipliers)
 
     @cached_property
-    def gradient(self) -> ca.SX:
-        """∇ₓg as a sparse column."""
-        return ca.jacobian(self.g, self.domain.x).T
+    def index_slope(self) -> Single | None:
+        """(x, p) → the gradient in u, if g is affine in u."""
+        slope = ca.gradient(self.g, self.domain.u)
+        if ca.depends_on(slope, self.domain.u) or _may_jump(self.values):
+            return None
+        at_zero = ca.substitute(slope, self.domain.u, ca.SX.zeros(self.domain.dim))
+        return Single([self.domain.x, self.domain.p], _dense(at_zero))
+
+    @cached_property
+    def _gradient(self) -> ca.SX:
+        """∇ₓg as a sparse row."""
+        return ca.jacobian(self.g, self.domain.x)
 
     @cached_property
     def support(self) -> NDArray[np.intp]:
         """The entries of x that g depends on."""
-        return np.array(self.gradient.row(), dtype=np.intp)
+        return np.array(self._gradient.sparsity().get_col(), dtype=np.intp)
 
     @cached_property
     def gradients(self) -> Batch:
         """(x, p, u) → g, and ∇ₓg on `support`."""
-        return self._batch([self.g, self.gradient])
+        return self._batch([self.g, self._gradient])
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether g is affine in x."""
-        return not ca.depends_on(self.gradient, self.domain.x)
+        return not ca.depends_on(self._gradient, self.domain.x)
 
     @cached_property
     def hessians(self) -> Batch:
         """(x, p, u) → ∇ₓ²g on `support`."""
         support = self.support.tolist()
-        hessian = ca.jacobian(self.gradient, self.domain.x)
+        hessian = ca.jacobian(self._gradient, self.domain.x)
         if len(support) < self.domain.x.numel():
             hessian = hessian[support, support]
-        return self._batch([ca.densify(hessian)])
+        return self._batch([_dense(hessian)])
 
     @cached_property
     def mixed_derivatives(self) -> Batch:
         """(x, p, u) → the derivative of ∇ₓg on `support` by each coordinate of u in turn."""
-        mixed = ca.jacobian(self.gradient, self.domain.u)
+        mixed = ca.jacobian(self._gradient, self.domain.u)
         if len(self.support) < self.domain.x.numel():
             mixed = mixed[self.support.tolist(), :]
-        return self._batch([ca.densify(mixed)])
+        return self._batch([_dense(mixed)])
 
 
 @dataclass(frozen=True)
@@ -249,13 +294,12 @@ class FinitePart(_Compiled):
         return ca.vertcat(self.objective, self.rows) if self.origins else self.objective
 
     @cached_property
-    def _values(self) -> ca.Function:
-        return ca.Function("values", [self.x, self.p], [self.stacked])
+    def _values(self) -> Single:
+        return Single([self.x, self.p], self.stacked)
 
     def values(self, x: Array, p: Array) -> tuple[float, Array]:
         """f and c."""
-        result = np.empty(1 + len(self.origins))
-        evaluate(self._values, [x, p], [result])
+        result = self._values(x, p)
         return float(result[0]), result[1:]
 
     @cached_property
@@ -263,18 +307,16 @@ class FinitePart(_Compiled):
         return ca.jacobian(self.stacked, self.x)
 
     @cached_property
-    def _gradients(self) -> tuple[ca.Function, tuple[Any, Any]]:
+    def _gradients(self) -> tuple[Single, tuple[Any, Any]]:
         rows, columns = self._jacobian.sparsity().get_triplet()
-        function = ca.Function("gradients", [self.x, self.p], [self._jacobian])
-        return function, (np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp))
+        positions = np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+        return Single([self.x, self.p], self._jacobian), positions
 
     def gradients(self, x: Array, p: Array) -> Array:
         """The dense Jacobian of f above c."""
-        function, positions = self._gradients
-        entries = np.empty(len(positions[0]))
-        evaluate(function, [x, p], [entries])
+        entries, positions = self._gradients
         jacobian = np.zeros((1 + len(self.origins), len(x)))
-        jacobian[positions] = entries
+        jacobian[positions] = entries(x, p)
         return jacobian
 
     @cached_property
@@ -283,20 +325,18 @@ class FinitePart(_Compiled):
         return not ca.depends_on(self._jacobian, self.x)
 
     @cached_property
-    def _hessian(self) -> ca.Function:
-        weights = ca.SX.sym("weights", 1 + len(self.origins))
-        hessian, _ = ca.hessian(ca.dot(weights, self.stacked), self.x)
-        return ca.Function("hessian", [self.x, self.p, weights], [ca.densify(hessian)])
+    def _hessian(self) -> Single:
+        weights = ca.SX.sym("weights", len(self.origins))
+        lagrangian = self.objective + ca.dot(weights, self.rows) if self.origins else self.objective
+        return Single([self.x, self.p, weights], _dense(ca.hessian(lagrangian, self.x)[0]))
 
     def hessian(self, x: Array, p: Array, multipliers: Array) -> Array:
         """∇²(f + multipliers·c), dense."""
-        result = np.empty((len(x), len(x)))
-        evaluate(self._hessian, [x, p, np.concatenate([[1.0], multipliers])], [result])
-        return result
+        return self._hessian(x, p, multipliers).reshape(len(x), len(x))
 
     def excess(self, rows: Array) -> Array:
         """By how much each row's value breaks it; negative where an inequality has room."""
-        return np.where(self.is_equality, np.abs(rows), rows)
+        return np.where(self.is_equality, np.abs(rows), rows) if self.origins else rows
 
 
 @dataclass(frozen=True, eq=False)

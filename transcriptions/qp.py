@@ -1,26 +1,34 @@
-"""Dense convex QPs, one or many at a time, by the active-set solver DAQP in CasADi's wheel."""
+"""Dense convex QPs, by the active-set solver DAQP in CasADi's wheel."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
+from threading import get_ident
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from transcriptions.batch import Array, evaluate
+from transcriptions.batch import Array, Call
 
 # DAQP takes anything beyond 1e30 as no bound.
 _INFINITY = 1e31
+_MOST_KEPT_ENTRIES = 20_000
 
 
-@lru_cache(maxsize=256)
-def _solver(size: int, rows: int, count: int) -> ca.Function:
-    if count > 1:
-        return _solver(size, rows, 1).map(count)
+def _new_call(size: int, rows: int) -> Call:
     shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
     accuracy = {"primal_tol": 1e-11, "dual_tol": 1e-14, "iter_limit": 1000 + 50 * size}
-    return ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": accuracy})
+    solver = ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": accuracy})
+    vectors = [(n,) for n in (rows, rows, size, size, size, size, rows)]
+    inputs = [(size, size), (size,), (size, rows), *vectors]
+    return Call(solver, inputs, [(size,), (1,), (rows,), (size,)])
+
+
+@lru_cache(maxsize=64)
+def _kept_call(size: int, rows: int, thread: int) -> Call:
+    return _new_call(size, rows)
 
 
 def solve_qps(
@@ -38,12 +46,42 @@ def solve_qps(
     of the bounds. A QP that fails leaves numbers that mean nothing, so callers judge the result.
     """
     count, rows, size = matrices.shape
-    limits = [np.clip(a, -_INFINITY, _INFINITY) for a in (row_lower, row_upper, lower, upper)]
-    no_start = [np.zeros((count, width)) for width in (size, size, rows, 0, 0)]
-    results = [np.zeros((count, width)) for width in (size, 1, rows, size)]
-    inputs = [hessians, gradients, matrices.transpose(0, 2, 1), *limits, *no_start]
-    evaluate(_solver(size, rows, count), inputs, results)
-    return results[0], results[2], results[3]
+    is_small = size * rows <= _MOST_KEPT_ENTRIES
+    call = _kept_call(size, rows, get_ident()) if is_small else _new_call(size, rows)
+    arguments = (
+        hessians,
+        gradients,
+        matrices.transpose(0, 2, 1),
+        np.maximum(row_lower, -_INFINITY),
+        np.minimum(row_upper, _INFINITY),
+        np.maximum(lower, -_INFINITY),
+        np.minimum(upper, _INFINITY),
+    )
+    steps, of_rows, of_bounds = (np.empty((count, width)) for width in (size, rows, size))
+    for k in range(count):
+        for target, array in zip(call.inputs, arguments, strict=False):
+            target[...] = array[k]
+        for output in call.outputs:
+            output.fill(0.0)
+        call.run()
+        steps[k], _, of_rows[k], of_bounds[k] = call.outputs
+    return steps, of_rows, of_bounds
+
+
+@dataclass(frozen=True, eq=False)
+class QPSolution:
+    step: Array
+    multipliers: Array
+    at_bounds: NDArray[np.bool_]
+    _system: Array
+    _signed_multipliers: Array
+    _signs: Array
+
+    def response(self, force: Array) -> Array | None:
+        """How the step changes if the gradient drops by `force`; None if a row would let go."""
+        change = np.linalg.solve(self._system, np.concatenate([force, np.zeros(len(self._signs))]))
+        signed = self._signed_multipliers + self._signs * change[len(force) :]
+        return change[: len(force)] if signed.min(initial=0.0) >= 0 else None
 
 
 def solve_qp(
@@ -54,39 +92,37 @@ def solve_qp(
     limits: Array,
     lower: Array,
     upper: Array,
-) -> tuple[Array, Array, NDArray[np.bool_]] | None:
+) -> QPSolution | None:
     """One QP with the rows normals·d ≤ or = limits, whose normals are about 1 long.
 
-    Returns d, the rows' multipliers and which bounds bind, or None if that can't be verified.
-    DAQP squares the condition number, so only its active set is kept, and the rest solved again.
+    Returns None if no solution can be verified. DAQP squares the condition number, so only its
+    active set is kept, and the rest is solved again.
     """
     size, diagonal = len(gradient), hessian.diagonal()
-    unit = np.sqrt(diagonal.max() * diagonal.min())
+    unit = (diagonal.max() * diagonal.min()) ** 0.5
     floors = np.where(is_equality, limits, -np.inf)
     arguments = hessian / unit, gradient / unit, normals, floors, limits, lower, upper
-    _, (row_weights,), (bound_weights,) = solve_qps(*(array[None] for array in arguments))
+    _, (of_rows,), (of_bounds,) = solve_qps(*[array[None] for array in arguments])
 
-    rows, at_bounds = np.flatnonzero(row_weights), bound_weights != 0
-    binding, targets = normals[rows], limits[rows]
-    if at_bounds.any():
-        binding = np.vstack([binding, np.eye(size)[at_bounds]])
-        targets = np.concatenate([targets, np.where(bound_weights > 0, upper, lower)[at_bounds]])
+    (rows,), (axes,) = of_rows.nonzero(), of_bounds.nonzero()
+    binding, targets, signs = normals[rows], limits[rows], 1.0 - is_equality[rows]
+    if len(axes):
+        binding = np.concatenate([binding, np.eye(size)[axes]])
+        targets = np.concatenate([targets, np.where(of_bounds > 0, upper, lower)[axes]])
+        signs = np.concatenate([signs, (np.sign(of_bounds) * (lower < upper))[axes]])
     system = np.zeros((size + len(targets), size + len(targets)))
     system[:size, :size], system[size:, :size], system[:size, size:] = hessian, binding, binding.T
     try:
         solution = np.linalg.solve(system, np.concatenate([-gradient, targets]))
     except np.linalg.LinAlgError:
         return None
-    step, multipliers = solution[:size], np.zeros(len(limits))
-    multipliers[rows] = solution[size : size + len(rows)]
+    step, weights, multipliers = solution[:size], solution[size:], np.zeros(len(limits))
+    multipliers[rows] = weights[: len(rows)]
 
-    excess = normals @ step - limits
-    broken = np.where(is_equality, np.abs(excess), excess).max(initial=0.0)
-    broken = max(broken, np.maximum(lower - step, step - upper).max())
-    signs = np.concatenate([~is_equality[rows], np.sign(bound_weights[at_bounds])])
-    signs[len(rows) :] *= (lower < upper)[at_bounds]
-    wrong_sign = -(signs * solution[size:]).min(initial=0.0)
-    is_feasible = broken <= 1e-10 + 1e-7 * np.abs(step).max()
-    if not (is_feasible and wrong_sign <= 1e-7 * np.abs(solution[size:]).max(initial=0.0)):
+    reached, signed = normals @ step, signs * weights
+    broken = np.concatenate([reached - limits, floors - reached, lower - step, step - upper]).max()
+    if not broken <= 1e-10 + 1e-7 * abs(step).max():
         return None
-    return step, multipliers, at_bounds
+    if len(signed) and not signed.min() >= -1e-7 * abs(weights).max():
+        return None
+    return QPSolution(step, multipliers, of_bounds != 0, system, signed, signs)

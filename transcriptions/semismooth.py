@@ -10,7 +10,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from transcriptions.batch import Array, evaluate
+from transcriptions.batch import Array, Single
 from transcriptions.kkt import NCP
 from transcriptions.lower_level import LowerLevel, Track, design_gradient
 from transcriptions.nlp import NLP, at_nodes
@@ -57,9 +57,9 @@ class System:
         self._is_pair[sizes[0] : self._part_starts[1]] = True
         self._is_pair[sizes[0] + len(tracks) + np.flatnonzero(finite.is_equality)] = False
         self._is_pair[self._part_starts[2] :] = is_lower_pair
-        self._b = ca.Function("b", [z, p], [ca.densify(b)])
-        self._jacobian = ca.Function("jacobian", [z, p], [ca.jacobian(b, z)])
-        self._entries = tuple(map(np.array, self._jacobian.sparsity_out(0).get_triplet()))
+        jacobian = ca.jacobian(b, z)
+        self._b, self._jacobian = Single([z, p], ca.densify(b)), Single([z, p], jacobian)
+        self._entries = tuple(np.array(a, dtype=np.intp) for a in jacobian.sparsity().get_triplet())
 
     def start(self, weights: Array, duals: Array) -> Array:
         """z at the NLP's start. The bounds' multipliers take up the gradient that is left."""
@@ -88,9 +88,7 @@ class System:
         return z[:size], z[size : size + count], duals, points
 
     def _sides(self, z: Array) -> Array:
-        b = np.empty(len(z))
-        evaluate(self._b, [z, self._nlp.problem.parameter_values], [b])
-        return b
+        return self._b(z, self._nlp.problem.parameter_values)
 
     def residual(self, z: Array) -> Array:
         """T(z)."""
@@ -103,11 +101,8 @@ class System:
         return np.array([np.linalg.norm(part) for part in np.split(residual, self._part_starts)])
 
     def jacobian(self, z: Array) -> Array:
-        b, entries = self._sides(z), np.empty(self._jacobian.nnz_out(0))
-        evaluate(self._jacobian, [z, self._nlp.problem.parameter_values], [entries])
-        jacobian = np.zeros((len(z), len(z)))
-        if len(entries):
-            jacobian[self._entries] = entries
+        b, jacobian = self._sides(z), np.zeros((len(z), len(z)))
+        jacobian[self._entries] = self._jacobian(z, self._nlp.problem.parameter_values)
         if self._ncp == "min":
             by_a = -(1 + np.sign(b - z)) / 2
             by_b = -1 - by_a

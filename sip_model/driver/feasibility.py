@@ -50,7 +50,7 @@ def least_violated(
         first = Candidate(search.at(np.append(x, level), seeds))
         quiet = Settings(settings.tol, False, time_limit=budget.seconds_left)
         for attempt in attempts(relaxed, "auto", quiet):
-            run = Run(attempt.method, attempt.backend, first, search, quiet, Budget(quiet))
+            run = Run(attempt, first, search, quiet, Budget(quiet))
             try:
                 ending = run.finish(_ROUNDS)
                 converged = ending.status is Status.optimal and not ending.cause

@@ -33,6 +33,7 @@ METHODS: dict[str, type[Any]] = {
 class Attempt:
     method: Transcription[Any]
     backend: Backend
+    has_cheap_nodes: bool = False
 
 
 def fitting_methods(problem: Problem) -> list[str]:
@@ -64,7 +65,7 @@ def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> li
         methods.append(Entropy())
     plan = [Attempt(method, solver) for method in methods]
     if is_free_to_choose:
-        plan.insert(0, Attempt(Exchange(), sqp_then_ipopt))
+        plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, has_cheap_nodes=True))
     if any(domain.dim > DENSE_DIMENSIONS and domain.points is None for domain in domains):
         # Nodes can't cover such a set, while its KKT conditions stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]

@@ -13,20 +13,24 @@ from transcriptions.protocol import Step
 from transcriptions.reduction import nearest
 
 _USUAL_NODES = 41
+_CHEAP_NODES = 241
 _USUAL_ROWS = 4_000
 _MOST_ENTRIES = 20_000
 
 
 class Nodes:
-    def __init__(self, search: Search, x: Array) -> None:
+    def __init__(self, search: Search, x: Array, are_cheap: bool) -> None:
+        """If nodes `are_cheap` for the solver, more of them save rounds."""
         self._families = families = search.problem.families
         spreads: dict[object, Array] = {}
         self._nodes = []
         for family in families:
-            key = family.domain, _first_count(family, len(families))
+            key = family.domain, _first_count(family, len(families), are_cheap)
             if key not in spreads:
                 spreads[key] = search.spread(family.domain, x, key[1])
-            self._nodes.append(spreads[key])
+            # Where g is −∞, as log 0 makes it, the constraint holds but a solver would stumble.
+            values = family.values(x, search.problem.parameter_values, spreads[key])[0][:, 0]
+            self._nodes.append(spreads[key][values != -np.inf])
         self._first_counts = [len(nodes) for nodes in self._nodes]
 
     @property
@@ -34,12 +38,9 @@ class Nodes:
         return self._nodes
 
     def usable(self, point: Point) -> tuple[Array, ...]:
-        """None for a set that is empty at `point`, and none where g is −∞, as log 0 makes it."""
-        usable = []
-        for family, nodes, peaks in zip(self._families, self._nodes, point.peaks, strict=True):
-            values = family.values(point.x, point.problem.parameter_values, nodes)[0][:, 0]
-            usable.append(nodes[values != -np.inf] if len(peaks.values) else nodes[:0])
-        return tuple(usable)
+        """None for a set that is empty at `point`."""
+        pairs = zip(self._nodes, point.peaks, strict=True)
+        return tuple(nodes if len(peaks.values) else nodes[:0] for nodes, peaks in pairs)
 
     def add_peaks(self, point: Point, step: Step | None) -> None:
         """Add the violated peaks, and those that are as near to being active."""
@@ -77,9 +78,12 @@ class Nodes:
         self._nodes[position] = nodes[kept]
 
 
-def _first_count(family: Family, family_count: int) -> int:
+def _first_count(family: Family, family_count: int, are_cheap: bool) -> int:
     """Enough nodes to pin down the variables that the constraint holds."""
     dim = family.domain.dim
-    usual = min(_USUAL_NODES * min(dim, 2), max(7, _USUAL_ROWS // family_count))
+    usual = _USUAL_NODES * min(dim, 2)
+    if are_cheap and len(family.support) <= 30:
+        usual = _CHEAP_NODES
+    usual = min(usual, max(7, _USUAL_ROWS // family_count))
     count = max(usual, 3 * len(family.support) + 1)
     return count if dim == 1 else max(8, min(count, _MOST_ENTRIES // dim))

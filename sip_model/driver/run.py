@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,16 +11,16 @@ from sip_model.driver import measures
 from sip_model.driver.budget import Budget
 from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
+from sip_model.driver.methods import Attempt
 from sip_model.driver.nodes import Nodes
 from sip_model.driver.settings import Settings
 from sip_model.driver.step_box import StepBox
 from sip_model.search import Point, Search
-from sip_model.solvers.choice import Backend
 from sip_model.solvers.plugins import HORIZON
 from sip_model.status import Status
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
-from transcriptions.protocol import Iterate, Outcome, Step, Transcription
+from transcriptions.protocol import Iterate, Outcome, Step
 
 if TYPE_CHECKING:
     from sip_model.proof import Proof
@@ -64,24 +64,23 @@ class Run:
 
     def __init__(
         self,
-        method: Transcription[Any],
-        backend: Backend,
+        attempt: Attempt,
         start: Candidate,
         search: Search,
         settings: Settings,
         budget: Budget,
     ) -> None:
-        self.method, self.best = method, start
+        self.method, self.best = attempt.method, start
         self.nlp: NLP | None = None
         self._backend, self._search, self._settings, self._budget = (
-            backend,
+            attempt.backend,
             search,
             settings,
             budget,
         )
         self._problem, self._tol = search.problem, settings.tol
         self._point, self._step = start.point, start.step
-        self._nodes, self._box = Nodes(search, start.point.x), StepBox()
+        self._nodes, self._box = Nodes(search, start.point.x, attempt.has_cheap_nodes), StepBox()
         self._nodes.add_peaks(start.point, None)
         self._failures = self._idle = self._missed_peaks = 0
         self._least_violation = self._least_overshoot = np.inf

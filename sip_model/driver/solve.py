@@ -43,7 +43,7 @@ def first_nlp(problem: Problem, method: Method, start: Start) -> NLP:
     attempt = attempts(problem, method, settings)[0]
     with np.errstate(all="ignore"):
         begin = Candidate(defined_start(search, start, 0))
-        run = Run(attempt.method, attempt.backend, begin, search, settings, Budget(settings))
+        run = Run(attempt, begin, search, settings, Budget(settings))
         return run.first_nlp()
 
 
@@ -154,9 +154,7 @@ class _Solve:
             self._remarks.append(text)
 
     def _run(self, attempt: Attempt, start: Candidate, most_rounds: float = np.inf) -> Ending:
-        run = Run(
-            attempt.method, attempt.backend, start, self._search, self._settings, self._budget
-        )
+        run = Run(attempt, start, self._search, self._settings, self._budget)
         self._runs.append(run)
         return run.finish(most_rounds)
 

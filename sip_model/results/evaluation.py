@@ -29,6 +29,9 @@ def evaluate_at(
     """`by_name` accepts the symbols of the model that `declared` is a pickled copy of."""
     expression = declared.named(value).symbol if isinstance(value, str) else value
     expression = as_expression(expression, "the expression")
+    for variable, block in zip(declared.variables, point.problem.variables, strict=True):
+        if not at and block.shape == expression.shape and ca.is_equal(variable.symbol, expression):
+            return shaped(point.x[block.entries], block.shape)
     return _general(declared, point, _renamed(declared, expression) if by_name else expression, at)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sip_model.search.affine import affine_maximum
 from sip_model.search.axes import axis_nodes, axis_samples, geometric, spans_decades
 from sip_model.search.cloud import scatter
 from sip_model.search.line import line_maxima
@@ -53,10 +54,12 @@ class Search:
         elif _is_line(domain):
             line, values = line_maxima(family, x, p, self._line(family, x, thorough), seeds[:, 0])
             points, most = line[:, None], len(line)
+        elif (exact := affine_maximum(family, x, p)) is not None:
+            return exact
         else:
             samples = self._space(domain, x, thorough)
             return space_maxima(self.problem, family, x, samples, seeds, thorough)
-        order = np.argsort(values)[::-1][:most]  # This puts NaN first.
+        order = values.argsort()[::-1][:most]  # This puts NaN first.
         return Peaks(points[order], values[order], np.zeros((len(order), domain.row_count)))
 
     def breaks_conditions(self, domain: Domain, x: Array) -> bool:

@@ -37,7 +37,10 @@ def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) 
         ]
         mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         return Samples(mesh.reshape(-1, domain.dim), shape=mesh.shape[:-1])
-    count = min(1024 * min(domain.dim, 4), max(32, 40_000 // domain.dim)) * (6 if thorough else 1)
+    count = min(1024 * min(domain.dim, 4), max(32, 40_000 // domain.dim))
+    # A step onto the set solves a linear system for each point.
+    work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
+    count = min(count, max(128, 4_000_000 // max(work, 1))) * (6 if thorough else 1)
     points = scatter(domain, x, p, count, seed + thorough)
     if not len(points) or domain.dim > DENSE_DIMENSIONS:
         return Samples(points)
@@ -90,6 +93,8 @@ def _starts(family: Family, samples: Samples, values: Array, thorough: bool) -> 
     if dim > DENSE_DIMENSIONS or not count:
         best = np.argsort(-values[:count], kind="stable")
         return np.concatenate([seeded[:2], best[: 4 if thorough else 1]])
+    if family.index_slope is not None and family.domain.is_polyhedral:
+        return np.array([values.argmax()])  # A linear program has one hill.
     most = (24 + 2 * len(family.support)) * (8 if thorough else 1)
     if samples.shape is not None:
         hills = grid_hills(values[:count].reshape(samples.shape))

@@ -16,71 +16,87 @@ class Discretized:
     """Values and derivatives of the NLP: the objective, and rows that must be ≤ 0 or = 0."""
 
     def __init__(self, nlp: NLP) -> None:
-        self.nlp, self.finite, self.p = nlp, nlp.problem.finite, nlp.problem.parameter_values
-        self.count = first = len(self.finite.origins)
-        self.blocks = []
+        self._nlp, self._finite, self._p = nlp, nlp.problem.finite, nlp.problem.parameter_values
+        self._count = self._finite_count = len(self._finite.origins)
+        self._blocks = []
         for sample in nlp.samples:
-            rows = slice(self.count, self.count + len(sample.nodes))
-            self.blocks.append((nlp.problem.families[sample.position], sample, rows))
-            self.count = rows.stop
-        self.is_equality = np.zeros(self.count, dtype=bool)
-        self.is_equality[:first] = self.finite.is_equality
-        self.has_linear_nodes = all(family.is_linear for family, _, _ in self.blocks)
-        self.is_linear = self.has_linear_nodes and self.finite.is_linear
-        self.has_linear_rows = self.has_linear_nodes and (not first or self.finite.is_linear)
-        self._jacobian: Array | None = None
+            rows = slice(self._count, self._count + len(sample.nodes))
+            self._blocks.append((nlp.problem.families[sample.position], sample, rows))
+            self._count = rows.stop
+        self.is_equality = np.zeros(self._count, dtype=bool)
+        self.is_equality[: self._finite_count] = self._finite.is_equality
+        self._has_equalities = bool(self._finite.is_equality.any())
+        self.has_linear_nodes = all(family.is_linear for family, _, _ in self._blocks)
+        self.is_linear = self.has_linear_nodes and self._finite.is_linear
+        self.has_linear_rows = self.is_linear or (self.has_linear_nodes and not self._finite_count)
+        self._jacobian = np.zeros((self._count, len(nlp.start)))
+        self._origin: tuple[Array, Array] | None = None
 
     def values(self, x: Array) -> tuple[float, Array]:
-        objective, finite = self.finite.values(x, self.p)
-        rows = [f.values(x, self.p, s.nodes)[0][:, 0] - s.allowance for f, s, _ in self.blocks]
-        if (curvature := self.nlp.curvature) is not None:
+        """The objective and the rows. The nodes' gradients come with them, for `gradients`."""
+        objective, finite = self._finite.values(x, self._p)
+        if (curvature := self._nlp.curvature) is not None:
             pull = curvature.factor @ (x - curvature.center)
             objective += pull @ pull / 2
-        return objective, np.concatenate([finite, *rows])
+        if self._origin is not None:
+            values = self._origin[1] + self._jacobian @ (x - self._origin[0])
+        else:
+            values = np.empty(self._count)
+            for family, sample, rows in self._blocks:
+                heights, slopes = family.gradients(x, self._p, sample.nodes)
+                values[rows] = heights[:, 0] - sample.allowance
+                self._jacobian[rows, family.support] = slopes
+        values[: len(finite)] = finite
+        # Far from its origin, the linear form would lose digits.
+        is_near = self._origin is None or abs(x - self._origin[0]).max() < 1e3
+        if not is_near:
+            self._origin = None
+            return self.values(x)
+        if self.has_linear_nodes and self._origin is None:
+            self._origin = x, values
+        return objective, values
 
     def gradients(self, x: Array) -> tuple[Array, Array]:
-        finite = self.finite.gradients(x, self.p)
-        if self._jacobian is None or not self.has_linear_nodes:
-            self._jacobian = np.zeros((self.count, len(x)))
-            for family, sample, rows in self.blocks:
-                self._jacobian[rows, family.support] = family.gradients(x, self.p, sample.nodes)[1]
-        self._jacobian[: len(finite) - 1] = finite[1:]
+        """At the point of the latest call of `values`."""
+        finite = self._finite.gradients(x, self._p)
+        self._jacobian[: self._finite_count] = finite[1:]
         gradient = finite[0]
-        if (curvature := self.nlp.curvature) is not None:
+        if (curvature := self._nlp.curvature) is not None:
             gradient = gradient + curvature.factor @ (x - curvature.center) @ curvature.factor
         return gradient, self._jacobian
 
     def hessian(self, x: Array, multipliers: Array) -> Array:
-        if self.finite.is_linear:
+        if self._finite.is_linear:
             hessian = np.zeros((len(x), len(x)))
         else:
-            hessian = self.finite.hessian(x, self.p, multipliers[: len(self.finite.origins)])
-        for family, sample, rows in self.blocks:
-            if not family.is_linear and len(active := np.flatnonzero(multipliers[rows])):
-                total = (
-                    multipliers[rows][active] @ family.hessians(x, self.p, sample.nodes[active])[0]
-                )
-                support = family.support
-                hessian[support[:, None], support] += total.reshape(len(support), -1)
-        if (curvature := self.nlp.curvature) is not None:
+            hessian = self._finite.hessian(x, self._p, multipliers[: self._finite_count])
+        for family, sample, rows in self._blocks:
+            if not family.is_linear and len(active := multipliers[rows].nonzero()[0]):
+                each, support = family.hessians(x, self._p, sample.nodes[active])[0], family.support
+                total = (multipliers[rows][active] @ each).reshape(len(support), -1)
+                hessian[support[:, None], support] += total
+        if (curvature := self._nlp.curvature) is not None:
             hessian += curvature.factor.T @ curvature.factor
         return hessian
 
     def excess(self, rows: Array) -> Array:
-        return np.where(self.is_equality, np.abs(rows), rows)
+        return np.where(self.is_equality, abs(rows), rows) if self._has_equalities else rows
 
     def last_multipliers(self) -> Array:
         """The last round's, each moved to the nearest node."""
-        multipliers = np.zeros(self.count)
-        if (step := self.nlp.iterate.step) is not None and not self.is_linear:
+        multipliers = np.zeros(self._count)
+        if (step := self._nlp.iterate.step) is not None and not self.has_linear_rows:
             multipliers[: len(step.duals)] = step.duals
-            for _, sample, rows in self.blocks:
+            for _, sample, rows in self._blocks:
                 multipliers[rows] = gathered(step.masses[sample.position], sample.nodes)
         return multipliers
 
     def row_scales(self, lengths: Array) -> Array:
-        """The lengths of the rows' gradients, levelled over the nodes of each family."""
+        """The lengths of the rows' gradients, but none far below what is usual in its family."""
+        if self.has_linear_nodes:
+            return lengths
         scales = lengths.copy()
-        for _, _, rows in self.blocks:
-            scales[rows] = np.maximum(lengths[rows], 0.01 * np.median(lengths[rows]))
+        for _, sample, rows in self._blocks:
+            usual = np.sort(lengths[rows])[len(sample.nodes) // 2]
+            np.maximum(lengths[rows], 0.01 * usual, out=scales[rows])
         return scales

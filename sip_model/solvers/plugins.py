@@ -59,7 +59,7 @@ class PluginSolver:
     """`options` are those of `casadi.nlpsol`; IPOPT's own may also go without their prefix."""
 
     def __init__(self, plugin: str, options: Mapping[str, Any]) -> None:
-        if not ca.has_nlpsol(plugin):
+        if plugin != "ipopt" and not ca.has_nlpsol(plugin):
             raise ModelError(
                 f"solver={plugin!r} is not an NLP plugin that CasADi can load: "
                 "try 'ipopt' or 'sqpmethod', or pass a Pyomo solver object."

@@ -6,6 +6,7 @@ the model doesn't matter. It gives up early: whoever calls it has IPOPT to fall 
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -61,10 +62,14 @@ class _SQP:
         self.damping = 1e-7 if self.model.has_linear_nodes or nlp.is_warm else 0.1
         self.radius = np.inf if self.model.has_linear_rows else 1.0
         self.penalty, self.iterations = 0.0, 0
+        self.identity = np.eye(len(nlp.start))
         self._restart(nlp.start)
 
+    def _clipped(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.nlp.lower), self.nlp.upper)
+
     def _restart(self, x: Array) -> None:
-        self.x = np.minimum(np.maximum(x, self.nlp.lower), self.nlp.upper)
+        self.x = self._clipped(x)
         self.objective, self.rows = self.model.values(self.x)
         self.recent: list[tuple[float, Array]] = []
 
@@ -73,18 +78,20 @@ class _SQP:
         while self.iterations < _MOST_ITERATIONS:
             self.iterations += 1
             self._linearize()
-            direction = self._direction()
+            hessian, downhill = self._convex_hessian()
+            direction = self._direction(hessian)
+            was_binding = self.multipliers != 0
             self.multipliers, self.at_bounds = direction.multipliers, direction.at_bounds
             if (relaxed_steps := relaxed_steps + (direction.remaining > 0)) > _MOST_RELAXED_STEPS:
                 raise _GiveUpError("the linearized rows stay infeasible")
-            scale = max(abs(self.objective), min(1.0, np.abs(self.gradient).max()), 1e-4)
+            scale = max(abs(self.objective), min(1.0, self.steepness), 1e-4)
             is_stationary = direction.promise <= self.accuracy * scale and not direction.remaining
             self._move(direction, scale, is_stationary)
-            if np.abs(self.x).max() > HORIZON or self.objective < -1e30:
+            if abs(self.x).max() > HORIZON or self.objective < -1e30:
                 return Exit.UNBOUNDED
-            allowed = self.accuracy * np.minimum(self.lengths, 10) + 1e-15 * self.lengths
-            if is_stationary and (self.model.excess(self.rows) <= allowed).all():
-                downhill = None if self.model.is_linear else self._convex_hessian()[1]
+            if is_stationary and self._is_feasible():
+                if not self.model.is_linear and (was_binding != (self.multipliers != 0)).any():
+                    downhill = self._convex_hessian()[1]
                 if downhill is None or escapes == _MOST_ESCAPES:
                     return Exit.SOLVED
                 # A saddle, as a symmetric start often leads to.
@@ -94,80 +101,88 @@ class _SQP:
                 return Exit.LIMIT
         raise _GiveUpError("too many iterations")
 
+    def _is_feasible(self) -> bool:
+        allowed = self.accuracy * np.minimum(self.lengths, 10) + 1e-15 * self.lengths
+        return bool((self.model.excess(self.rows) <= allowed).all())
+
     def _linearize(self) -> None:
-        self.size = np.maximum(np.abs(self.x), 1.0)
+        self.size = np.maximum(abs(self.x), 1.0)
         gradient, jacobian = self.model.gradients(self.x)
         self.gradient, jacobian = gradient * self.size, jacobian * self.size
+        self.steepness = (self.gradient @ self.gradient) ** 0.5
         self.lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
-        if not np.isfinite(self.objective + self.rows.sum() + gradient.sum() + self.lengths.sum()):
+        if not math.isfinite(self.objective + self.steepness + self.rows @ self.lengths):
             raise _GiveUpError("undefined derivatives")
         self.lengths[self.lengths == 0] = 1.0
-        self.normals = jacobian / self.lengths[:, None]
+        self.normals, self.scales = (
+            jacobian / self.lengths[:, None],
+            self.model.row_scales(self.lengths),
+        )
 
     def _convex_hessian(self) -> tuple[Array, Array | None]:
         """A convex stand-in that is exact along the binding rows, and a way down along them."""
         hessian = self.model.hessian(self.x, self.multipliers) * self.size * self.size[:, None]
-        if not np.isfinite(norm := np.abs(hessian).max()):
-            raise _GiveUpError("undefined second derivatives")
-        if self.model.is_linear or norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -1e-12 * norm:
+        if self.model.is_linear:
             return hessian, None
-        rank, axes = 0, np.eye(len(hessian))
-        binding = np.vstack([self.normals[self.multipliers != 0], axes[self.at_bounds]])
+        if not math.isfinite(norm := abs(hessian).max()):
+            raise _GiveUpError("undefined second derivatives")
+        if norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -1e-12 * norm:
+            return hessian, None
+        rank, axes = 0, self.identity
+        binding = np.concatenate([self.normals[self.multipliers != 0], axes[self.at_bounds]])
         if len(binding):
             _, singular, axes = np.linalg.svd(binding)
-            rank = int(np.count_nonzero(singular > 1e-9 * singular[0]))
-        steep = max(norm, np.abs(self.gradient).max())
-        convex, downhill = np.zeros_like(hessian), None
-        for basis in (axes[:rank], axes[rank:]):
-            curvatures, vectors = np.linalg.eigh(basis @ hessian @ basis.T)
-            vectors = basis.T @ vectors
-            convex += (vectors * np.abs(curvatures)) @ vectors.T
-            downhill = vectors[:, 0] if len(basis) and curvatures[0] < -1e-6 * steep else None
-        return convex, downhill
+            rank = int((singular > 1e-9 * singular[0]).sum())
+        # Without the terms that couple the two subspaces, each can be made convex on its own.
+        turned = axes @ hessian @ axes.T
+        turned[:rank, rank:] = turned[rank:, :rank] = 0.0
+        curvatures, vectors = np.linalg.eigh(turned)
+        is_along = abs(vectors[rank:]).sum(axis=0) > 0.5
+        vectors = axes.T @ vectors
+        falling = (is_along & (curvatures < -1e-6 * max(norm, self.steepness))).nonzero()[0]
+        return (vectors * abs(curvatures)) @ vectors.T, vectors[:, falling[0]] if len(
+            falling
+        ) else None
 
-    def _direction(self) -> _Direction:
-        model, normals, size = self.model, self.normals, len(self.x)
-        hessian, metric = self._convex_hessian()[0], np.eye(size)
-        if model.has_linear_nodes and len(normals) > size:
+    def _direction(self, hessian: Array) -> _Direction:
+        model, normals, metric = self.model, self.normals, self.identity
+        if model.has_linear_nodes and len(normals) > len(metric):
             # Measuring a step by what it does to the rows undoes a poor basis, such as monomials.
-            metric = normals.T @ normals * (size / len(normals)) + 1e-8 * metric
-        steepness = max(np.sqrt(self.gradient @ self.gradient), 1e-6 * np.abs(hessian).max())
-        weight = self.damping * steepness or 1.0
-        lower, upper = (self.nlp.lower - self.x) / self.size, (self.nlp.upper - self.x) / self.size
-        reach = np.maximum(lower, -self.radius), np.minimum(upper, self.radius)
+            metric = normals.T @ normals * (len(metric) / len(normals)) + 1e-8 * metric
+        weight = self.damping * max(self.steepness, 1e-6 * hessian.max()) or 1.0
+        lower = np.maximum((self.nlp.lower - self.x) / self.size, -self.radius)
+        upper = np.minimum((self.nlp.upper - self.x) / self.size, self.radius)
         limits, remaining = -self.rows / self.lengths, 0.0
         for attempt in range(5):
             quadratic = hessian + weight * metric
-            solution = solve_qp(
-                quadratic, self.gradient, normals, model.is_equality, limits, *reach
+            found = solve_qp(
+                quadratic, self.gradient, normals, model.is_equality, limits, lower, upper
             )
-            if solution is not None:
+            if found is not None:
                 break
             if attempt == 0 and not model.has_linear_rows:
-                limits, remaining = self._relaxed(limits, *reach)
+                limits, remaining = self._relaxed(limits, lower, upper)
             if attempt or not remaining:
                 weight *= 100  # This makes the QP better conditioned.
         else:
             raise _GiveUpError("the QP has no solution")
-        step, multipliers, at_bounds = solution
-        on_radius = at_bounds & (np.abs(step) >= 0.999 * self.radius)
-        promise = max(step @ quadratic @ step, weight * np.sqrt(max(step @ metric @ step, 0.0)))
-        if on_radius.any():
-            promise, self.radius = np.inf, 2 * self.radius
-        return _Direction(
-            step, multipliers / self.lengths, at_bounds & ~on_radius, remaining, promise
-        )
+        step, at_bounds = found.step, found.at_bounds
+        # The QP of a linear model is exact but for the damping, so look one step ahead.
+        ahead = found.response(weight * metric @ step) if model.is_linear else None
+        ahead = step if ahead is None else ahead
+        promise = max(ahead @ quadratic @ ahead, weight * abs(ahead @ metric @ ahead) ** 0.5)
+        if at_bounds.any() and (on_radius := at_bounds & (abs(step) >= 0.999 * self.radius)).any():
+            promise, at_bounds, self.radius = np.inf, at_bounds & ~on_radius, 2 * self.radius
+        return _Direction(step, found.multipliers / self.lengths, at_bounds, remaining, promise)
 
     def _relaxed(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         """Limits that some step can meet: those of a damped step against the largest violation."""
-        is_equality, scales = self.model.is_equality, self._scales()
+        is_equality, scales = self.model.is_equality, self.scales
         slopes, values = self.normals * (self.lengths / scales)[:, None], self.rows / scales
-        slopes, values = (
-            np.vstack([slopes, -slopes[is_equality]]),
-            np.append(values, -values[is_equality]),
-        )
+        slopes = np.concatenate([slopes, -slopes[is_equality]])
+        values = np.concatenate([values, -values[is_equality]])
         size, worst = len(self.x), values.max(initial=0.0)
-        solution = solve_qp(
+        found = solve_qp(
             np.diag(np.append(np.full(size, 1e-3 * min(worst, 1.0) + 1e-12), 1.0)),
             np.zeros(size + 1),
             np.column_stack([slopes, -np.ones(len(values))]),
@@ -176,47 +191,45 @@ class _SQP:
             np.append(lower, 0.0),
             np.append(upper, np.inf),
         )
-        if solution is None or solution[0][-1] <= 1e-10:
+        if found is None or found.step[-1] <= 1e-10:
             return limits, 0.0
-        reached = self.normals @ solution[0][:-1]
         # Giving up a tenth of the progress leaves the objective some room.
-        remaining = 0.9 * solution[0][-1] + 0.1 * worst
-        eased = np.where(is_equality, reached, limits + remaining * scales / self.lengths)
-        return eased, float(remaining)
-
-    def _scales(self) -> Array:
-        return self.lengths if self.model.has_linear_rows else self.model.row_scales(self.lengths)
+        remaining = float(0.9 * found.step[-1] + 0.1 * worst)
+        eased = limits + remaining * scales / self.lengths
+        return np.where(is_equality, self.normals @ found.step[:-1], eased), remaining
 
     def _move(self, direction: _Direction, scale: float, is_stationary: bool) -> None:
-        """A line search on f + penalty·violation, against the worst of the last three points."""
-        model, scales = self.model, self._scales()
-        excess = model.excess(self.rows)
-        progress = (excess / scales).max(initial=0.0) - direction.remaining
-        ascent = self.gradient @ direction.step
+        model, step = self.model, direction.step * self.size
+        if model.is_linear:
+            halvings = 0
+            self._restart(self.x + step)
+        else:
+            halvings = self._search_line(direction, scale, is_stationary)
+        if halvings:
+            self.damping = max(self.damping, 1e-3) * 2**halvings
+            self.radius = 1.0 if 1 < self.radius < np.inf else self.radius
+        else:
+            self.damping = max(self.damping / 20, 1e-7 if self.iterations < 4 else 1e-11)
+
+    def _search_line(self, direction: _Direction, scale: float, is_stationary: bool) -> int:
+        """Halve the step until f + penalty·violation beats the worst of the last three points."""
+        model, scales = self.model, self.scales
+        self.recent = [*self.recent[-2:], (self.objective, model.excess(self.rows))]
+        violations = [(excess / scales).max(initial=0.0) for _, excess in self.recent]
+        progress, ascent = violations[-1] - direction.remaining, self.gradient @ direction.step
         needed = 2 * ascent / progress if direction.remaining and progress > 0 else 0.0
         # A penalty that may fall for ever allows cycles.
         kept = self.penalty / 2 if self.iterations <= 10 else self.penalty
-        self.penalty = max(kept, 2 * np.abs(self.multipliers) @ scales, needed, 1e-8 * scale)
-        self.recent = [*self.recent[-2:], (self.objective, excess)]
-        ceiling = max(f + self.penalty * (e / scales).max(initial=0.0) for f, e in self.recent)
-        slope = min(ascent - self.penalty * progress, 0.0)
+        self.penalty = penalty = max(kept, 2 * abs(self.multipliers) @ scales, needed, 1e-8 * scale)
+        ceiling = max(f + penalty * v for (f, _), v in zip(self.recent, violations, strict=True))
+        ceiling += (self.accuracy if is_stationary else 1e-13) * scale
+        slope = min(ascent - penalty * progress, 0.0)
         for halvings in range(25):
             share = 0.5**halvings
-            x = np.minimum(
-                np.maximum(self.x + share * direction.step * self.size, self.nlp.lower),
-                self.nlp.upper,
-            )
+            x = self._clipped(self.x + share * direction.step * self.size)
             objective, rows = model.values(x)
-            merit = objective + self.penalty * (model.excess(rows) / scales).max(initial=0.0)
-            if merit <= ceiling + 1e-4 * share * slope + 1e-13 * scale:
-                break
-            if is_stationary and merit <= ceiling + self.accuracy * scale:
-                break
-        else:
-            raise _GiveUpError("the line search failed")
-        self.x, self.objective, self.rows = x, objective, rows
-        if halvings:
-            self.damping = max(self.damping, 1e-3) / share
-            self.radius = min(self.radius, 1.0) if self.radius < np.inf else np.inf
-        else:
-            self.damping = max(self.damping / 20, 1e-7 if self.iterations < 4 else 1e-11)
+            merit = objective + penalty * (model.excess(rows) / scales).max(initial=0.0)
+            if merit <= ceiling + 1e-4 * share * slope:
+                self.x, self.objective, self.rows = x, objective, rows
+                return halvings
+        raise _GiveUpError("the line search failed")

@@ -1,6 +1,6 @@
 """The benchmark's problems, written once for every tool.
 
-`lib` is the module that gives sin, cos, tan and exp, so the same lines serve CasADi, Pyomo and NumPy.
+`lib` is the module that gives sin and its kin, so the same lines serve CasADi, Pyomo and NumPy.
 """
 
 from collections.abc import Callable

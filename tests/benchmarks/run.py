@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [peers] [pyros] [scale] [resolve] [import]
 
-A time runs from building the model to the answer, and counts only if the answer passes a check here.
+A time runs from building the model to the answer, and counts only if the answer passes a check.
 """
 
 import multiprocessing
@@ -23,7 +23,7 @@ import sip_model as sm
 
 REPEATS = 15
 PYROS_SECONDS = 60
-MOST_GRID_NODES = 120_000
+MOST_GRID_NODES = 30_000
 
 
 def passes(case, x):
