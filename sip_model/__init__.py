@@ -24,12 +24,23 @@ from sip_model.sets import (
     Union,
 )
 from sip_model.status import Status
-from transcriptions import KKT, Entropy, Exchange, FilterTrustRegion, Grid
+from transcriptions import (
+    KKT,
+    AugmentedLagrangian,
+    Entropy,
+    ExactPenalty,
+    Exchange,
+    FilterTrustRegion,
+    Grid,
+    LowerOrder,
+    ProjectedGradient,
+)
 
 __all__ = [
     "KKT",
     "NLP",
     "Active",
+    "AugmentedLagrangian",
     "Ball",
     "Box",
     "Check",
@@ -37,16 +48,19 @@ __all__ = [
     "Constraint",
     "Ellipsoid",
     "Entropy",
+    "ExactPenalty",
     "Exchange",
     "FilterTrustRegion",
     "Finite",
     "Grid",
     "IndexSet",
     "Interval",
+    "LowerOrder",
     "MethodError",
     "Model",
     "ModelError",
     "Polytope",
+    "ProjectedGradient",
     "Region",
     "Round",
     "Simplex",

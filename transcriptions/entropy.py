@@ -18,14 +18,16 @@ import numpy as np
 
 from transcriptions.batch import Array
 from transcriptions.flat import Answer
+from transcriptions.lifting import lifted_hyperbola, sparse_sum
 from transcriptions.nlp import NLP
 from transcriptions.options import require_between, require_choice
+from transcriptions.penalties import Progress, waits_for_nodes
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 
 # A node this far below the others adds 2e-9 to the sum; a floor keeps its sᵢ from drifting.
 _LOWEST_EXPONENT = -20.0
-_LARGEST_RHO = 1e40
+LARGEST_RHO = 1e40
 
 
 def entropy(values: Array, rho: float) -> float:
@@ -34,10 +36,51 @@ def entropy(values: Array, rho: float) -> float:
     return float(top + np.log(np.mean(np.exp(rho * (values - top)))) / rho)
 
 
+def node_values(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> dict[int, Array]:
+    """g at the nodes, by the position of each family that has some."""
+    return {
+        position: family.values(x, problem.parameter_values, points)[0][:, 0]
+        for position, (family, points) in enumerate(zip(problem.families, nodes, strict=True))
+        if len(points)
+    }
+
+
+def bound_entropy(
+    nlp: NLP, position: int, rho: ca.SX, level: ca.SX | float, exponents: Array
+) -> None:
+    """Add γ_ρ ≤ level for the family at `position`; `exponents` is the start of s."""
+    count = len(exponents)
+    start = np.clip(exponents, _LOWEST_EXPONENT, np.log(count))
+    s = nlp.variable(
+        f"exponent_{position}", count, lower=_LOWEST_EXPONENT, upper=np.log(count) + 1, start=start
+    )
+    nlp.sample(position, nlp.iterate.nodes[position], level + s / rho)
+    name = f"entropy_{position}"
+    nlp.constrain(name, sparse_sum(nlp, name, ca.exp(s) / count, np.exp(start) / count), upper=1)
+
+
+def add_penalty(nlp: NLP, rho_value: float, penalty_value: float, rows: Array) -> ca.SX:
+    """Add λ/2·(√(z² + 1/ρ) + z) to the objective, for each family's γ_ρ and for further z.
+
+    Those begin at `rows`, and are returned for the caller to bound from below.
+    """
+    rho, penalty = nlp.parameter("rho", rho_value), nlp.parameter("penalty", penalty_value)
+    values = node_values(nlp.problem, nlp.iterate.x, nlp.iterate.nodes)
+    gammas = [entropy(at_nodes, rho_value) for at_nodes in values.values()]
+    # In this unit the term is λ·unit·hyperbola(z/unit).
+    unit = 1 / (2 * ca.sqrt(rho))
+    t, smoothed = lifted_hyperbola(nlp, 2 * np.sqrt(rho_value) * np.concatenate([gammas, rows]))
+    nlp.objective = nlp.objective + penalty * unit * ca.sum1(smoothed)
+    for k, (position, at_nodes) in enumerate(values.items()):
+        bound_entropy(nlp, position, rho, unit * t[k], rho_value * (at_nodes - gammas[k]))
+    return unit * t[len(gammas) :, 0]
+
+
 @dataclass(frozen=True)
 class _State:
     rho: float
     penalty: float
+    progress: Progress = Progress()
 
 
 @dataclass(frozen=True)
@@ -46,15 +89,16 @@ class Entropy:
 
     Attributes:
         rho: the first ρ.
-        rho_growth: its factor each round (σ).
+        rho_growth: its factor each round (σ). By default 10, and 100 in the penalty form, whose
+            error only falls with √ρ.
         form: "constraint" imposes γ_ρ ≤ 0. "penalty" minimizes the paper's
             G = f + λ/2·Σ(√(γ_ρ² + 1/ρ) + γ_ρ).
         penalty: the first λ.
         penalty_growth: its factor after a round that ends with some γ_ρ > 0 (σ′).
     """
 
-    rho: float = 10.0
-    rho_growth: float = 4.0
+    rho: float = 100.0
+    rho_growth: float | None = None
     form: Literal["constraint", "penalty"] = "constraint"
     penalty: float = 100.0
     penalty_growth: float = 10.0
@@ -63,8 +107,10 @@ class Entropy:
 
     def __post_init__(self) -> None:
         require_between(self, "rho", "penalty")
-        require_between(self, "rho_growth", "penalty_growth", above=1)
+        require_between(self, "penalty_growth", above=1)
         require_choice(self, "form", "constraint", "penalty")
+        if self.rho_growth is not None:
+            require_between(self, "rho_growth", above=1)
 
     def misfit(self, problem: Problem) -> str | None:
         return needs_fixed_nodes(problem)
@@ -73,27 +119,14 @@ class Entropy:
         return _State(self.rho, self.penalty)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
-        is_penalty = self.form == "penalty"
-        nlp = NLP(problem, iterate, step_radius=0.5 if is_penalty else 10.0)
-        rho = nlp.parameter("rho", state.rho)
-        penalty = nlp.parameter("penalty", state.penalty) if is_penalty else None
-        for position, nodes in enumerate(iterate.nodes):
-            if not len(nodes):
-                continue
-            values = problem.families[position].values(iterate.x, problem.parameter_values, nodes)
-            gamma = entropy(values[0][:, 0], state.rho)
-            level: ca.SX | float = 0.0
-            if penalty is not None:
-                level = _penalized_level(nlp, position, gamma, state.rho, rho, penalty)
-            exponents = nlp.variable(
-                f"exponent_{position}",
-                len(nodes),
-                lower=_LOWEST_EXPONENT,
-                upper=np.log(len(nodes)) + 1,
-                start=state.rho * (values[0][:, 0] - (gamma if is_penalty else max(gamma, 0))),
-            )
-            nlp.sample(position, nodes, level + exponents / rho)
-            nlp.constrain(f"entropy_{position}", ca.sum1(ca.exp(exponents)) / len(nodes), upper=1)
+        nlp = NLP(problem, iterate, step_radius=state.progress.step_radius)
+        if self.form == "penalty":
+            add_penalty(nlp, state.rho, state.penalty, np.zeros(0))
+        else:
+            rho = nlp.parameter("rho", state.rho)
+            for position, values in node_values(problem, iterate.x, iterate.nodes).items():
+                shifted = values - max(entropy(values, state.rho), 0)
+                bound_entropy(nlp, position, rho, 0.0, state.rho * shifted)
         nlp.add_curvature()
         return nlp
 
@@ -103,34 +136,17 @@ class Entropy:
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         if outcome.is_optimal:
             return Update(state, converged=True)
-        rho, penalty = state.rho, state.penalty
-        if self.form == "penalty" and _some_entropy_is_positive(problem, outcome, rho):
-            penalty *= self.penalty_growth
-        if not (outcome.on_box and outcome.accepted):
-            rho = max(rho, min(rho * self.rho_growth, _LARGEST_RHO))
-        return Update(_State(rho, penalty))
+        rho, penalty, is_penalty = state.rho, state.penalty, self.form == "penalty"
+        progress = state.progress.after(problem, outcome)
+        if is_penalty and some_entropy_is_positive(problem, outcome, rho):
+            penalty *= self.penalty_growth**progress.power
+        width = np.sqrt(penalty / rho) if is_penalty else 1 / rho
+        if not ((outcome.on_box and outcome.accepted) or waits_for_nodes(outcome, width)):
+            growth = self.rho_growth or (100.0 if is_penalty else 10.0)
+            rho = max(rho, min(rho * growth, LARGEST_RHO))
+        return Update(_State(rho, penalty, progress), gives_up=progress.gives_up)
 
 
-def _penalized_level(
-    nlp: NLP, position: int, gamma: float, rho_value: float, rho: ca.SX, penalty: ca.SX
-) -> ca.SX:
-    """Add one family's term of G to the objective, and return the z that bounds its γ_ρ.
-
-    m = (√(z² + 1/ρ) + z)/2 is the positive root of z = m − 1/(4·ρ·m). With m as the variable the
-    term is linear, where the square root has a corner that sharpens with ρ.
-    """
-    root = np.hypot(gamma, rho_value**-0.5)
-    start = (root + gamma) / 2 if gamma > 0 else 1 / (2 * rho_value * (root - gamma))
-    # In units of 1/√ρ, the variable is near 1 where the constraint is active.
-    unit = 1 / ca.sqrt(rho)
-    scaled = nlp.variable(f"excess_{position}", lower=0, start=start * np.sqrt(rho_value))
-    nlp.objective = nlp.objective + penalty * unit * scaled
-    return unit * (scaled - 1 / (4 * scaled))
-
-
-def _some_entropy_is_positive(problem: Problem, outcome: Outcome, rho: float) -> bool:
-    x, p = outcome.after.x, problem.parameter_values
-    return any(
-        len(nodes) and entropy(family.values(x, p, nodes)[0][:, 0], rho) > 0.1 * outcome.after.tol
-        for family, nodes in zip(problem.families, outcome.before.nodes, strict=True)
-    )
+def some_entropy_is_positive(problem: Problem, outcome: Outcome, rho: float) -> bool:
+    values = node_values(problem, outcome.after.x, outcome.before.nodes).values()
+    return any(entropy(at_nodes, rho) > 0.1 * outcome.after.tol for at_nodes in values)

@@ -10,7 +10,17 @@ from sip_model.driver.settings import Settings
 from sip_model.errors import MethodError, user_line
 from sip_model.search.space import DENSE_DIMENSIONS
 from sip_model.solvers.choice import Backend, backend, sqp_then_ipopt
-from transcriptions import KKT, Entropy, Exchange, FilterTrustRegion, Grid
+from transcriptions import (
+    KKT,
+    AugmentedLagrangian,
+    Entropy,
+    ExactPenalty,
+    Exchange,
+    FilterTrustRegion,
+    Grid,
+    LowerOrder,
+    ProjectedGradient,
+)
 from transcriptions.disjunctive import Disjunctive
 from transcriptions.problem import Problem
 from transcriptions.protocol import Transcription
@@ -23,6 +33,10 @@ METHODS: dict[str, type[Any]] = {
         Exchange,
         Grid,
         Entropy,
+        LowerOrder,
+        ExactPenalty,
+        AugmentedLagrangian,
+        ProjectedGradient,
         KKT,
         FilterTrustRegion,
     )

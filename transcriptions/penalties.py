@@ -1,0 +1,158 @@
+"""What the penalty methods share: the terms that they sum, and how hard to press on them.
+
+A penalty Σ wᵢ·p(cᵢ(x)) has one term for each node of each family, with equal weights that sum to 1
+in a family, one for each finite inequality, and two for each finite equality. Since p rises, the
+NLP can state it as cᵢ(x) ≤ sᵢ with Σ wᵢ·p(sᵢ) in the objective. The solver then sees each
+constraint before it is violated, and the rows' multipliers are those of the problem.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from transcriptions.batch import Array
+from transcriptions.flat import Answer
+from transcriptions.nlp import NLP
+from transcriptions.problem import Problem
+from transcriptions.protocol import Iterate, Outcome, Step
+
+# A constraint whose values and slopes are all below this is measured in a unit of its own.
+_TINY = 1e-2
+_PATIENCE = 3
+_NEAR = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What each family and each finite row is divided by: 1, unless it is tiny."""
+
+    families: Array
+    rows: Array
+
+    @classmethod
+    def at(cls, problem: Problem, iterate: Iterate) -> Units:
+        x, p = iterate.x, problem.parameter_values
+        reach = np.maximum(np.abs(x), 1.0)
+        families = []
+        for family, nodes in zip(problem.families, iterate.nodes, strict=True):
+            values, slopes = family.gradients(x, p, nodes)
+            sizes = np.abs(values[:, 0]) + np.abs(slopes) @ reach[family.support]
+            families.append(sizes.max(initial=0.0))
+        rows = np.abs(problem.finite.values(x, p)[1])
+        rows += np.abs(problem.finite.gradients(x, p)[1:]) @ reach
+        return cls(_unit(np.array(families)), _unit(rows))
+
+
+def _unit(sizes: Array) -> Array:
+    # Anything smaller is a rounding error, which says nothing about the scale.
+    is_tiny = (sizes > 1e-12) & (sizes < _TINY)
+    return 10.0 ** np.round(np.log10(np.where(is_tiny, sizes, 1.0)))
+
+
+class Terms:
+    """The terms' `weights`, and their `values` cᵢ at the iterate: nodes first, then finite rows."""
+
+    def __init__(self, problem: Problem, iterate: Iterate, units: Units) -> None:
+        self._problem, self._nodes = problem, iterate.nodes
+        self._rows, self._signs = _sides(problem)
+        counts = [len(nodes) for nodes in iterate.nodes]
+        self._units = np.concatenate([np.repeat(units.families, counts), units.rows[self._rows]])
+        shares = np.repeat(1 / np.maximum(counts, 1), counts)
+        self.weights = np.concatenate([shares, np.ones(len(self._rows))])
+        self.values = self.at(iterate.x)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def at(self, x: Array) -> Array:
+        problem, p = self._problem, self._problem.parameter_values
+        pairs = zip(problem.families, self._nodes, strict=True)
+        sampled = [family.values(x, p, nodes)[0][:, 0] for family, nodes in pairs]
+        finite = self._signs * problem.finite.values(x, p)[1][self._rows]
+        return np.concatenate([*sampled, finite]) / self._units
+
+    def total(self, column: ca.SX) -> ca.SX:
+        """Σ wᵢ·columnᵢ."""
+        return ca.dot(ca.SX(self.weights), column) if len(self) else ca.SX(0)
+
+    def impose(self, nlp: NLP, limits: ca.SX) -> None:
+        """Add the rows cᵢ(x) ≤ limitsᵢ to an NLP that doesn't keep the finite constraints."""
+        limits, first = limits * self._units, 0
+        for position, nodes in enumerate(self._nodes):
+            nlp.sample(position, nodes, limits[first : first + len(nodes), 0])
+            first += len(nodes)
+        if len(self._rows):
+            rows = self._problem.finite.rows[self._rows.tolist(), 0]
+            nlp.constrain("finite", self._signs * rows - limits[first:, 0])
+
+
+def _sides(problem: Problem) -> tuple[NDArray[np.intp], Array]:
+    """Every finite row with the sign 1, and then each equality again with −1."""
+    count, equalities = len(problem.finite.origins), np.flatnonzero(problem.finite.is_equality)
+    signs = np.concatenate([np.ones(count), -np.ones(len(equalities))])
+    return np.concatenate([np.arange(count), equalities]), signs
+
+
+def read_terms(nlp: NLP, answer: Answer) -> Step:
+    """The step, with the finite constraints' multipliers from the rows of `Terms.impose`."""
+    step = nlp.read(answer)
+    rows, signs = _sides(nlp.problem)
+    if not len(rows):
+        return step
+    sides = np.maximum(nlp.own_multipliers(answer)["finite"], 0)
+    return replace(step, duals=np.bincount(rows, signs * sides).astype(float))
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Whether raising the penalty still lowers the violation at the nodes.
+
+    `power` is how many times the next round should apply a method's growth factor: once, unless the
+    penalty has shown itself to be far too weak.
+    """
+
+    violation: float = np.inf
+    stalls: int = 0
+    futile: int = 0
+    power: int = 1
+    # The first round may go far. Later ones stay near, since the penalty may be unbounded below.
+    step_radius: float = 10.0
+
+    def after(self, problem: Problem, outcome: Outcome) -> Progress:
+        violation = outcome.node_violation
+        if not outcome.accepted:
+            return replace(self, power=2, step_radius=_NEAR)
+        if outcome.on_box or not violation > max(0.9 * self.violation, outcome.after.tol):
+            return Progress(violation, step_radius=_NEAR)
+        futile = self.futile + 1 if _outweighs_objective(problem, outcome) else 0
+        return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= _PATIENCE), _NEAR)
+
+    @property
+    def gives_up(self) -> str | None:
+        if self.futile < 2:
+            return None
+        return "the penalty outweighs the objective, and still the violation doesn't fall"
+
+
+def waits_for_nodes(outcome: Outcome, width: float) -> bool:
+    """Whether a smoothing of this width is sharp enough, and only new nodes can help."""
+    tol = outcome.after.tol
+    is_sharp = width < 0.02 * tol and outcome.node_violation < 0.1 * tol
+    return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
+
+
+def _outweighs_objective(problem: Problem, outcome: Outcome) -> bool:
+    """By weak duality, a feasible point nearby costs at least Σ multiplier·violation more."""
+    after, p = outcome.after, problem.parameter_values
+    if after.step is None:
+        return False
+    objective, rows = problem.finite.values(after.x, p)
+    cost = after.step.duals @ rows
+    for family, masses in zip(problem.families, after.step.masses, strict=True):
+        cost += masses.weights @ family.values(after.x, p, masses.points)[0][:, 0]
+    slope = np.abs(problem.finite.gradients(after.x, p)[0]) @ np.maximum(np.abs(after.x), 1.0)
+    return bool(cost > 1e3 * max(abs(objective), slope, 1.0))
