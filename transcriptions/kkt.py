@@ -20,7 +20,8 @@ import numpy as np
 from transcriptions.batch import Array
 from transcriptions.flat import Answer
 from transcriptions.lower_level import LowerLevel, Track, tracks_at, vanishing_set, with_tracks
-from transcriptions.nlp import NLP, at_nodes
+from transcriptions.nlp import NLP
+from transcriptions.node_rows import at_nodes
 from transcriptions.options import require_between, require_choice
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update
@@ -55,7 +56,9 @@ def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> No
     for k, track in enumerate(tracks):
         family = problem.families[track.position]
         if family.domain.points is not None:
-            nlp.constrain(f"{family.origin.label}_{k}", at_nodes(family, track.point[None]))
+            nlp.constrain(
+                f"{family.origin.label}_{k}", at_nodes(problem, family, track.point[None])
+            )
             continue
         level = LowerLevel.of(problem, track.position)
         scale = _scale(nlp, track)

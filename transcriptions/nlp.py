@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from transcriptions.batch import Array
 from transcriptions.flat import Answer, FlatNLP
-from transcriptions.problem import Block, Family, Problem
+from transcriptions.node_rows import at_nodes
+from transcriptions.problem import Block, Problem
 from transcriptions.protocol import Iterate, Masses, Step
 from transcriptions.reduction import Curvature, reduced_curvature
 from transcriptions.sparsify import sparsified
@@ -182,19 +183,13 @@ class NLP:
 
     def _sampled_rows(self, sample: Sample) -> _Part:
         family = self.problem.families[sample.position]
-        rows = at_nodes(family, sample.nodes)
+        rows = at_nodes(self.problem, family, sample.nodes)
         if sample.limit is not None:
             rows = rows - sample.limit
         return _part(family.origin.label, rows, -np.inf, sample.allowance, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "solver": None}
-
-
-def at_nodes(family: Family, nodes: Array) -> ca.SX:
-    """The column of g(x, p, nodeᵢ)."""
-    domain = family.domain
-    return family.values.function(domain.x, domain.p, ca.DM(nodes.T)).T
 
 
 def _part(

@@ -23,7 +23,8 @@ from transcriptions.batch import Array, Single
 from transcriptions.descent import Descent, LineSearch, Polyhedron
 from transcriptions.entropy import LARGEST_RHO, add_penalty, some_entropy_is_positive
 from transcriptions.flat import Answer, Exit
-from transcriptions.nlp import NLP, at_nodes
+from transcriptions.nlp import NLP
+from transcriptions.node_rows import at_nodes
 from transcriptions.options import MethodError, require_between, require_choice, require_count
 from transcriptions.penalties import Progress, waits_for_nodes
 from transcriptions.problem import Problem
@@ -196,7 +197,7 @@ def _merit(nlp: NLP, state: _State) -> Callable[[Array], tuple[float, Array]]:
     levels = [problem.finite.rows[row] * sign for row, sign in zip(rows, signs, strict=True)]
     for family, nodes in zip(problem.families, nlp.iterate.nodes, strict=True):
         if len(nodes):
-            values = ca.densify(at_nodes(family, nodes))
+            values = ca.densify(at_nodes(problem, family, nodes))
             top = ca.mmax(values)
             levels.append(top + ca.log(ca.sum1(ca.exp(rho * (values - top))) / len(nodes)) / rho)
     merit = problem.objective + (nlp.curvature.term(problem.x) if nlp.curvature else 0)

@@ -68,6 +68,32 @@ def solve_qps(
     return steps, of_rows, of_bounds
 
 
+def _on_tight_rows(
+    hessian: Array,
+    gradient: Array,
+    normals: Array,
+    floors: Array,
+    limits: Array,
+    lower: Array,
+    upper: Array,
+) -> tuple[Array, Array]:
+    """The multipliers of one large QP, from its tightest rows and those that their solution breaks.
+
+    Each of DAQP's iterations reads all rows, and most of them never matter.
+    """
+    size, chosen = len(gradient), floors > -np.inf
+    chosen[limits.argsort()[: 2 * size + 10]] = True
+    while True:
+        arguments = hessian, gradient, normals[chosen], floors[chosen], limits[chosen], lower, upper
+        (step,), (weights,), (of_bounds,) = solve_qps(*[array[None] for array in arguments])
+        excess = np.where(chosen, 0.0, normals @ step - limits)
+        if not excess.max() > 1e-11:
+            of_rows = np.zeros(len(limits))
+            of_rows[chosen] = weights
+            return of_rows, of_bounds
+        chosen |= excess > 1e-11
+
+
 @dataclass(frozen=True, eq=False)
 class QPSolution:
     step: Array
@@ -92,17 +118,21 @@ def solve_qp(
     limits: Array,
     lower: Array,
     upper: Array,
+    is_near: bool = False,
 ) -> QPSolution | None:
     """One QP with the rows normals·d ≤ or = limits, whose normals are about 1 long.
 
     Returns None if no solution can be verified. DAQP squares the condition number, so only its
-    active set is kept, and the rest is solved again.
+    active set is kept, and the rest is solved again. `is_near` says that d = 0 is a good guess.
     """
     size, diagonal = len(gradient), hessian.diagonal()
     unit = (diagonal.max() * diagonal.min()) ** 0.5
     floors = np.where(is_equality, limits, -np.inf)
     arguments = hessian / unit, gradient / unit, normals, floors, limits, lower, upper
-    _, (of_rows,), (of_bounds,) = solve_qps(*[array[None] for array in arguments])
+    if is_near and normals.size > _MOST_KEPT_ENTRIES:
+        of_rows, of_bounds = _on_tight_rows(*arguments)
+    else:
+        _, (of_rows,), (of_bounds,) = solve_qps(*[array[None] for array in arguments])
 
     (rows,), (axes,) = of_rows.nonzero(), of_bounds.nonzero()
     binding, targets, signs = normals[rows], limits[rows], 1.0 - is_equality[rows]

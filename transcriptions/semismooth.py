@@ -13,7 +13,8 @@ import numpy as np
 from transcriptions.batch import Array, Single
 from transcriptions.kkt import NCP
 from transcriptions.lower_level import LowerLevel, Track, design_gradient
-from transcriptions.nlp import NLP, at_nodes
+from transcriptions.nlp import NLP
+from transcriptions.node_rows import at_nodes
 
 
 class System:
@@ -35,7 +36,7 @@ class System:
         for k, track in enumerate(tracks):
             family = problem.families[track.position]
             if family.domain.points is not None:
-                heights.append(at_nodes(family, track.point[None]))
+                heights.append(at_nodes(problem, family, track.point[None]))
                 gradient += weights[k] * ca.gradient(heights[-1], x)
                 continue
             level = LowerLevel.of(problem, track.position)

@@ -85,5 +85,6 @@ def _first_count(family: Family, family_count: int, are_cheap: bool) -> int:
     if are_cheap and len(family.support) <= 30:
         usual = _CHEAP_NODES
     usual = min(usual, max(7, _USUAL_ROWS // family_count))
-    count = max(usual, 3 * len(family.support) + 1)
+    size = len(family.support)
+    count = max(usual, min(3 * size, 2 * size + 300) + 1)
     return count if dim == 1 else max(8, min(count, _MOST_ENTRIES // dim))

@@ -87,7 +87,7 @@ class _Solve:
             status = Status.not_proven
             message = (
                 "The method converged and the search found no violation, but feasibility isn't "
-                f"proven: {best.proof.reason}. Accept the search with certify='auto', or raise tol."
+                f"proven: {best.proof.reason}. Accept the search with certify='auto'."
             )
         last = self._runs[-1] if self._runs else None
         return Result(

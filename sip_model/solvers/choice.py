@@ -30,7 +30,10 @@ def backend(solver: Any, options: Mapping[str, Any]) -> Backend:
 def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:
     size, rows = len(nlp.start), sum(len(sample.nodes) for sample in nlp.samples)
     is_small = size <= _MOST_DENSE_VARIABLES and size * rows <= _MOST_DENSE_ENTRIES
-    if nlp.is_discretization and is_small:
+    families = nlp.problem.families
+    entries = sum(len(s.nodes) * len(families[s.position].support) for s in nlp.samples)
+    is_sparse = size > 50 and entries < 0.1 * size * rows
+    if nlp.is_discretization and is_small and not is_sparse:
         answer = solve_by_sqp(nlp, seconds)
         if answer.exit is not Exit.FAILED:
             return answer

@@ -22,7 +22,7 @@ _KEPT_SOLVERS = 6
 _NO_SQP_LOG = {"print_header": False, "print_iteration": False}
 _NO_QP_LOG = {"print_header": False, "print_iter": False, "print_info": False}
 _QUIET: dict[str, dict[str, Any]] = {
-    "ipopt": {"ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.bound_relax_factor": 0.0},
+    "ipopt": {"no_nlp_grad": True, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.bound_relax_factor": 0.0},
     "sqpmethod": {
         **_NO_SQP_LOG,
         "print_status": False,

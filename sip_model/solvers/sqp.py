@@ -155,8 +155,9 @@ class _SQP:
         limits, remaining = -self.rows / self.lengths, 0.0
         for attempt in range(5):
             quadratic = hessian + weight * metric
+            is_near = self.nlp.is_warm or self.iterations > 1
             found = solve_qp(
-                quadratic, self.gradient, normals, model.is_equality, limits, lower, upper
+                quadratic, self.gradient, normals, model.is_equality, limits, lower, upper, is_near
             )
             if found is not None:
                 break
