@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -25,7 +25,7 @@ from sip_model.modelling.polytope_bounds import enclosing_box
 from transcriptions.batch import Array
 from transcriptions.problem import Shape
 
-_Data = Array | ca.SX
+_Data: TypeAlias = "Array | ca.SX"
 
 
 class IndexSet(ABC):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from threading import get_ident
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 
 from transcriptions.vectorized import Vectorized
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 # About as many instructions as one more call costs.
 _PADDING_WORK = 6_000

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -34,6 +35,11 @@ class FlatNLP:
     method_blocks: tuple[Block, ...]
     row_names: tuple[str, ...]
     maximize: bool = False
+
+
+def fingerprint(function: ca.Function) -> bytes:
+    """The same for two functions that were built alike, though from different symbols."""
+    return hashlib.blake2b(function.serialize().encode()).digest()
 
 
 class Exit(StrEnum):

@@ -179,7 +179,7 @@ class NLP:
             row_names=tuple(names),
             maximize=problem.maximize,
         )
-        return sparsified(flat) if self.keep_sparse else flat
+        return sparsified(flat, problem.cache) if self.keep_sparse else flat
 
     def _sampled_rows(self, sample: Sample) -> _Part:
         family = self.problem.families[sample.position]

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from transcriptions.flat import FlatNLP
+from transcriptions.batch import Array, Single
+from transcriptions.flat import FlatNLP, fingerprint
 from transcriptions.problem import Block
 
 _WIDE = 40
@@ -21,38 +23,55 @@ _WIDE = 40
 _POPULAR = 8
 
 
-def sparsified(flat: FlatNLP) -> FlatNLP:
+class _Lifted:
+    """An NLP's expressions with the wide ones named, and a function that evaluates those."""
+
+    def __init__(self, flat: FlatNLP, function: ca.Function) -> None:
+        self.inputs = [flat.variables, flat.parameters]
+        codes = [function.instruction_id(k) for k in range(function.n_instructions())]
+        found = ([], [], []) if ca.OP_CALL in codes else _rebuilt(function, codes, self.inputs)
+        outputs, names, definitions = found
+        self.count = len(names)
+        if names:
+            named, defined = ca.vcat(names), ca.vcat(definitions)
+            self.variables, self.objective = ca.vertcat(flat.variables, named), outputs[0]
+            self.rows = ca.vcat([*outputs[1:], named - defined])
+            self._definitions = Single([*self.inputs, named], defined)
+
+    def values(self, flat: FlatNLP) -> Array:
+        values = np.zeros(self.count)
+        # Each pass settles at least one more of the definitions, which build on one another.
+        for _ in range(self.count):
+            values, earlier = self._definitions(flat.start, flat.parameter_values, values), values
+            if np.array_equal(values, earlier):
+                break
+        return np.nan_to_num(values)
+
+
+def sparsified(flat: FlatNLP, cache: dict[Any, Any]) -> FlatNLP:
     """The same NLP, with any new variables and rows after the old ones."""
     if len(flat.start) <= 2 * _WIDE:
         return flat
-    inputs = [flat.variables, flat.parameters]
-    function = ca.Function("nlp", inputs, [ca.vertcat(flat.objective, flat.rows)])
-    codes = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if ca.OP_CALL in codes:
+    stacked = ca.vertcat(flat.objective, flat.rows)
+    function = ca.Function("nlp", [flat.variables, flat.parameters], [stacked])
+    known, lifted = cache.get("sparsified", (b"", None))
+    if (digest := fingerprint(function)) != known:
+        lifted = _Lifted(flat, function)
+        cache["sparsified"] = digest, lifted
+    if not (count := lifted.count):
         return flat
-    outputs, names, definitions = _rebuilt(function, codes, inputs)
-    if not names:
-        return flat
-    named, defined = ca.vcat(names), ca.vcat(definitions)
-    evaluate = ca.Function("definitions", [*inputs, named], [defined])
-    start, arguments = ca.DM.zeros(len(names)), [ca.DM(flat.start), ca.DM(flat.parameter_values)]
-    # Each pass settles at least one more of the definitions, which build on one another.
-    for _ in names:
-        start, earlier = evaluate(*arguments, start), start
-        if np.array_equal(start.full(), earlier.full()):
-            break
-    block = Block("subexpression", (len(names), 1), len(flat.start))
-    zeros, free = np.zeros(len(names)), np.full(len(names), np.inf)
+    block = Block("subexpression", (count, 1), len(flat.start))
     return replace(
         flat,
-        variables=ca.vertcat(flat.variables, named),
-        objective=outputs[0],
-        rows=ca.vertcat(*outputs[1:], named - defined),
-        start=np.concatenate([flat.start, np.nan_to_num(start.full().ravel())]),
-        lower=np.concatenate([flat.lower, -free]),
-        upper=np.concatenate([flat.upper, free]),
-        row_lower=np.concatenate([flat.row_lower, zeros]),
-        row_upper=np.concatenate([flat.row_upper, zeros]),
+        variables=lifted.variables,
+        parameters=lifted.inputs[1],
+        objective=lifted.objective,
+        rows=lifted.rows,
+        start=np.concatenate([flat.start, lifted.values(flat)]),
+        lower=np.concatenate([flat.lower, np.full(count, -np.inf)]),
+        upper=np.concatenate([flat.upper, np.full(count, np.inf)]),
+        row_lower=np.concatenate([flat.row_lower, np.zeros(count)]),
+        row_upper=np.concatenate([flat.row_upper, np.zeros(count)]),
         method_blocks=(*flat.method_blocks, block),
         row_names=(*flat.row_names, *block.entry_names()),
     )
@@ -77,7 +96,9 @@ def _rebuilt(
     symbols = [ca.vertsplit(vector) for vector in inputs]
     nodes: dict[int, ca.SX] = {}
     reach: dict[int, frozenset[int]] = {}
-    outputs, names, definitions = {}, [], []
+    outputs: dict[int, ca.SX] = {}
+    names: list[ca.SX] = []
+    definitions: list[ca.SX] = []
     for k, (code, own) in enumerate(zip(codes, operands, strict=True)):
         if code == ca.OP_OUTPUT:
             outputs[function.instruction_output(k)[1]] = nodes[own[0]]

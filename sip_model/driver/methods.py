@@ -22,7 +22,7 @@ from transcriptions import (
     ProjectedGradient,
 )
 from transcriptions.disjunctive import Disjunctive
-from transcriptions.problem import Problem
+from transcriptions.problem import Family, Problem
 from transcriptions.protocol import Transcription
 
 Method = str | Transcription[Any]
@@ -80,12 +80,18 @@ def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> li
     plan = [Attempt(method, solver) for method in methods]
     if is_free_to_choose:
         plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, has_cheap_nodes=True))
-    if any(domain.dim > DENSE_DIMENSIONS and domain.points is None for domain in domains):
+    if any(_is_vast(family) for family in problem.families):
         # Nodes can't cover such a set, while its KKT conditions stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
     if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
         return fitting
     raise MethodError(f"No method fits the model at {user_line()}: {KKT().misfit(problem)}.")
+
+
+def _is_vast(family: Family) -> bool:
+    """Many indices, of which many can matter: that takes many variables too."""
+    domain = family.domain
+    return domain.points is None and min(domain.dim, len(family.support)) > DENSE_DIMENSIONS
 
 
 def named_method(method: Any) -> Transcription[Any]:

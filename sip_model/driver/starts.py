@@ -52,7 +52,8 @@ def promising_starts(search: Search, around: Array, count: int, seed: int) -> Ar
         lift = excess[is_goal].max() if is_goal.any() else 0.0
         return excess[~is_goal].max(initial=0.0), np.nan_to_num(objective + lift, nan=np.inf)
 
-    waiting, chosen = np.array(sorted(sample, key=rank)), []
+    waiting = np.array(sorted(sample, key=rank))
+    chosen: list[Array] = []
     apart = 0.25 * np.ptp(sample, axis=0) / count ** (1 / len(around))
     while len(waiting) and len(chosen) < count // 2:
         chosen.append(waiting[0])

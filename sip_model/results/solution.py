@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,15 +12,20 @@ from sip_model.driver.solve import Result
 from sip_model.driver.starts import Start
 from sip_model.errors import ModelError
 from sip_model.export import NLP
-from sip_model.modelling.declarations import Constraint, Declarations
+from sip_model.modelling.declarations import Constraint, Declarations, Statement
 from sip_model.modelling.inputs import InputError, blaming
 from sip_model.modelling.points import as_point
 from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
 from sip_model.results.display import Rows
 from sip_model.results.evaluation import shaped
+from sip_model.results.views import ConstraintView
 from sip_model.status import Status
-from transcriptions.problem import Problem
+from transcriptions.problem import Block, Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Solution(Check):
@@ -85,8 +90,7 @@ class Solution(Check):
             position, statement = self._find(constraint)
             if not statement.indices:
                 raise InputError(f"{statement.handle.name!r} holds no index: use dual")
-        families = self._point.problem.families
-        own = [k for k, family in enumerate(families) if family.origin.constraint == position]
+        own = self._families(position)
         dim = sum(index.shape[0] for index in statement.indices)
         with np.errstate(all="ignore"):
             return active_points(self._point, self._result.best.step, own, dim, self._tol)
@@ -102,6 +106,51 @@ class Solution(Check):
             if origin.constraint == position:
                 duals[origin.entry] += origin.dual_sign * (step.duals[row] if step else np.nan)
         return shaped(duals, statement.shape)
+
+    def plot(self, constraint: Constraint | str | None = None, ax: Axes | None = None) -> Figure:
+        """Each for-all constraint over its set, or just one, with its limit and active points.
+
+        A curve for one index, contours for two, and slices through the worst point for more.
+        `ax` can take one constraint. Needs the `plot` extra.
+        """
+        from sip_model.plots import plot_constraints
+
+        with blaming("plot"):
+            statements = [*self._declared.constraints, *filter(None, [self._declared.objective])]
+            chosen = statements if constraint is None else [self._find(constraint)[1]]
+            views = [self._view(statement) for statement in chosen if statement.indices]
+            return plot_constraints(views, ax)
+
+    def plot_convergence(self, ax: Axes | None = None) -> Figure:
+        """The violation and the objective's distance from its last value, round by round."""
+        from sip_model.plots import plot_convergence
+
+        return plot_convergence(self.history, self.objective, self._tol, ax)
+
+    def _view(self, statement: Statement) -> ConstraintView:
+        position, handle = self._find(statement.handle)[0], statement.handle
+        names = [
+            name
+            for index in statement.indices
+            for name in Block(index.name, index.shape, 0).entry_names()
+        ]
+        return ConstraintView(
+            name=handle.name,
+            axis_names=names,
+            point=self._point,
+            families=self._families(position),
+            # An objective is drawn as itself, and a constraint as its excess.
+            limit=self.objective if position is None else 0.0,
+            sign=-1.0 if position is None and self._declared.maximize else 1.0,
+            worst=self.worst_case(handle).point,
+            active=self.active(handle).points,
+            is_objective=position is None,
+            tol=self._tol,
+        )
+
+    def _families(self, position: int | None) -> list[int]:
+        families = self._point.problem.families
+        return [k for k, family in enumerate(families) if family.origin.constraint == position]
 
     def _as_start(self, problem: Problem) -> Start:
         """Variables carry over by name; peaks and multipliers too, if the structure is the same."""

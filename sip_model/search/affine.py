@@ -18,7 +18,8 @@ def affine_maximum(family: Family, x: Array, p: Array) -> Peaks | None:
     if family.index_slope is None or not np.isfinite(slope := family.index_slope(x, p)).all():
         return None
     point = np.where(slope > 0, domain.upper, domain.lower)
-    of_inequalities, of_equalities = [], []
+    of_inequalities: list[float] = []
+    of_equalities: list[float] = []
     for factor in domain.factors:
         part = slice(factor.start, factor.stop)
         steepest = np.arange(factor.stop - factor.start) == slope[part].argmax()
@@ -26,9 +27,9 @@ def affine_maximum(family: Family, x: Array, p: Array) -> Peaks | None:
             point[part] = steepest
             of_equalities.append(slope[part].max())
         elif factor.shape is not Shape.BOX:
-            length = np.linalg.norm(slope[part])
+            length = float(np.linalg.norm(slope[part]))
             point[part] = slope[part] / length if length > 0 else steepest
             (of_inequalities if factor.shape is Shape.BALL else of_equalities).append(length / 2)
     value = family.values(x, p, point[None])[0][0]
-    multipliers = np.array([[*of_inequalities, *of_equalities]], dtype=float)
+    multipliers = np.array([of_inequalities + of_equalities])
     return Peaks(point[None], np.where(value < np.inf, value, np.nan), multipliers)

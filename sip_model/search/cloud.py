@@ -41,7 +41,13 @@ def _unit_cloud(count: int, dim: int, seed: int) -> Array:
     random = np.random.default_rng([seed, 1])
     if dim > 6:
         return random.random((count, dim))
-    steps = np.sqrt([5.0, 2.0, 3.0, 7.0, 11.0, 13.0])[:dim] / [2, 1, 1, 1, 1, 1][:dim]
+    if dim <= 3:
+        # The golden ratio and its kin, which solve r^(dim + 1) = r + 1, spread points best.
+        steps = (1.618033988750, 1.324717957245, 1.220744084606)[dim - 1] ** -np.arange(
+            1.0, dim + 1
+        )
+    else:
+        steps = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])[:dim]
     return (random.random(dim) + np.arange(count)[:, None] * steps) % 1
 
 
@@ -94,7 +100,7 @@ def _in_box(unit: Array, lower: Array, upper: Array, random: np.random.Generator
         points = np.where(np.isinf(upper - lower), np.where(use_bound, outward, around), points)
     for axis, (low, high) in enumerate(zip(lower, upper, strict=True)):
         if np.isfinite(high - low) and spans_decades(low, high):
-            chosen = random.random(count) < 0.5
+            chosen = np.less(random.random(count), 0.5)
             chosen[::4] = False
             points[chosen, axis] = random.choice(geometric(low, high, 4096), chosen.sum())
     return points

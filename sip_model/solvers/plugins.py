@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import threading
 from collections.abc import Mapping
@@ -12,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
-from transcriptions.flat import Answer, Exit, FlatNLP
+from transcriptions.flat import Answer, Exit, FlatNLP, fingerprint
 from transcriptions.nlp import NLP
 
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
@@ -22,7 +21,12 @@ _KEPT_SOLVERS = 6
 _NO_SQP_LOG = {"print_header": False, "print_iteration": False}
 _NO_QP_LOG = {"print_header": False, "print_iter": False, "print_info": False}
 _QUIET: dict[str, dict[str, Any]] = {
-    "ipopt": {"no_nlp_grad": True, "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.bound_relax_factor": 0.0},
+    "ipopt": {
+        "no_nlp_grad": True,
+        "ipopt.print_level": 0,
+        "ipopt.sb": "yes",
+        "ipopt.bound_relax_factor": 0.0,
+    },
     "sqpmethod": {
         **_NO_SQP_LOG,
         "print_status": False,
@@ -107,8 +111,7 @@ class PluginSolver:
             ["x", "p"],
             ["f", "g"],
         )
-        digest = hashlib.blake2b(oracle.serialize().encode()).digest()
-        key = digest, self._plugin, repr(options)
+        key = fingerprint(oracle), self._plugin, repr(options)
         solvers = cache.setdefault(("solvers", threading.get_ident()), {})
         if key not in solvers:
             try:
@@ -126,7 +129,7 @@ class PluginSolver:
 
 def _dotted(plugin: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Spell the plugin's own options one way, so that they replace ours one by one."""
-    dotted = {}
+    dotted: dict[str, Any] = {}
     for name, value in options.items():
         if name == plugin and isinstance(value, Mapping):
             dotted |= {f"{plugin}.{inner}": item for inner, item in value.items()}

@@ -174,7 +174,9 @@ class _SQP:
         promise = max(ahead @ quadratic @ ahead, weight * abs(ahead @ metric @ ahead) ** 0.5)
         if at_bounds.any() and (on_radius := at_bounds & (abs(step) >= 0.999 * self.radius)).any():
             promise, at_bounds, self.radius = np.inf, at_bounds & ~on_radius, 2 * self.radius
-        return _Direction(step, found.multipliers / self.lengths, at_bounds, remaining, promise)
+        return _Direction(
+            step, found.multipliers / self.lengths, at_bounds, remaining, float(promise)
+        )
 
     def _relaxed(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         """Limits that some step can meet: those of a damped step against the largest violation."""
@@ -221,7 +223,9 @@ class _SQP:
         needed = 2 * ascent / progress if direction.remaining and progress > 0 else 0.0
         # A penalty that may fall for ever allows cycles.
         kept = self.penalty / 2 if self.iterations <= 10 else self.penalty
-        self.penalty = penalty = max(kept, 2 * abs(self.multipliers) @ scales, needed, 1e-8 * scale)
+        self.penalty = penalty = max(
+            kept, 2 * float(abs(self.multipliers) @ scales), needed, 1e-8 * scale
+        )
         ceiling = max(f + penalty * v for (f, _), v in zip(self.recent, violations, strict=True))
         ceiling += (self.accuracy if is_stationary else 1e-13) * scale
         slope = min(ascent - penalty * progress, 0.0)

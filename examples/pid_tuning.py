@@ -1,0 +1,33 @@
+"""Tune a PID controller whose Nyquist curve must stay outside a parabola at every frequency.
+
+This is example 1 of Lin, Loxton, Teo, Wu and Yu, "A new exact penalty method for semi-infinite
+programming problems". The plant is 1 / ((s + 3)(s² + 2s + 2)).
+"""
+
+from importlib.util import find_spec
+
+import sip_model as sm
+
+m = sm.Model()
+kp = m.variable("kp", lb=0, ub=100, init=50)
+ki = m.variable("ki", lb=0.1, ub=100, init=50)
+kd = m.variable("kd", lb=0, ub=100, init=50)
+w = m.index("w", sm.Interval(1e-6, 30))
+
+# The integral of the squared error after a step.
+m.minimize(
+    (ki * (122 + 17 * kp + 6 * kd - 5 * ki + kp * kd) + 180 * kd - 36 * kp + 1224)
+    / (ki * (408 + 56 * kp - 50 * ki + 60 * kd + 10 * kp * kd - 2 * kp**2))
+)
+
+# The return difference T(iw) = 1 + (kp + i·lead) / (a + i·b).
+lead, a, b = kd * w - ki / w, 6 - 5 * w**2, 8 * w - w**3
+real = 1 + (kp * a + lead * b) / (a**2 + b**2)
+imaginary = (lead * a - kp * b) / (a**2 + b**2)
+margin = m.subject_to(imaginary <= 3.33 * real**2 - 1, name="stability margin")
+
+sol = m.solve()
+print(sol)
+print(f"The margin is tight at {sol.worst_case(margin).point[0]:.3f} rad/s.")
+if find_spec("matplotlib"):
+    sol.plot().savefig("pid_tuning.png")
