@@ -22,7 +22,7 @@ from transcriptions.flat import Answer
 from transcriptions.lifting import hyperbola, lifted_hyperbola, sparse_sum
 from transcriptions.nlp import NLP
 from transcriptions.options import require_between, require_choice
-from transcriptions.penalties import Progress, Terms, Units, read_terms, waits_for_nodes
+from transcriptions.penalties import Progress, Terms, Units, is_negligible, may_sharpen, read_terms
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 
@@ -154,17 +154,19 @@ class AugmentedLagrangian:
         after, progress = outcome.after, state.progress.after(problem, outcome)
         raised = state.rho * self.rho_growth**progress.power
         if not outcome.accepted:
-            return Update(replace(state, rho=raised, progress=progress))
+            return Update(replace(state, rho=raised, progress=progress), gives_up=progress.gives_up)
         terms = Terms(problem, outcome.before, state.units)
         values = terms.at(after.x)
-        smoothed = state.r * float(terms.weights @ _PHI[self.phi].values(values / state.r))
-        # Φ stays positive where an equality holds, and must fade before the NLP's value is f.
-        surcharge = (state.multiplier + state.rho / 2 * smoothed) * smoothed
-        if outcome.is_optimal and surcharge <= 0.5 * after.tol * max(abs(after.objective), 1.0):
+        smoothed, unviolated = (
+            state.r * float(terms.weights @ _PHI[self.phi].values(c / state.r))
+            for c in (values, np.minimum(values, 0))
+        )
+        surcharge = (state.multiplier + state.rho / 2 * unviolated) * unviolated
+        if outcome.is_optimal and is_negligible(problem, after, surcharge):
             return Update(state, converged=True)
 
         r, epsilon = state.r, state.epsilon
-        if not (outcome.on_box or waits_for_nodes(outcome, r)):
+        if may_sharpen(outcome, r):
             r, epsilon = r * self.r_shrink, epsilon * self.epsilon_shrink
         most = self.max_multiplier or max(r, epsilon) ** -0.5
         multiplier = min(state.multiplier + state.rho * smoothed, most)

@@ -16,6 +16,7 @@ from transcriptions.qp import solve_qps
 # How many of the last values a spectral step may exceed all but one of.
 _MEMORY = 10
 _MOST_TRIALS = 100
+_NOISE = 1e-15
 # A quasi-Newton step is long enough once the slope has lost a tenth of its size.
 _FLATTER = 0.9
 
@@ -143,7 +144,7 @@ class Descent:
             def trial(length: float, point: _Point = point) -> _Point:
                 return self._at(point.x + self._projected(point, length))
 
-            # The last α is nearly right, and trying all powers from 1 would take hundreds of trials.
+            # The last α is nearly right; coming down from 1 can take hundreds of trials.
             new = trial(length)
             while length < search.long_step and self._falls(point, new, search.decrease):
                 longer = trial(length / search.shrink)
@@ -193,12 +194,13 @@ class Descent:
             length = min(step @ step / bending if bending > 0 else 10 * length, 1e20)
         return False
 
-    def by_scaled_steps(self, most_steps: int, basis: Array) -> Array:
+    def by_scaled_steps(self, most_steps: int, basis: Array, least_gain: float) -> Array:
         """Projected gradient steps in the coordinates of `basis`, which BFGS updates and returns.
 
-        basis·basisᵀ estimates the inverse Hessian, and stays positive definite in this form.
+        basis·basisᵀ estimates the inverse Hessian, and stays positive definite in this form. A run
+        of steps that each gain less than `least_gain` ends it.
         """
-        idle = 0
+        idle, patience = 0, _MEMORY + len(basis)
         for _ in range(most_steps):
             point = self._best
             scaled = self._region.scaled_step(point.x, -basis.T @ point.gradient, basis)
@@ -207,12 +209,12 @@ class Descent:
                 break
             self._best = new = self._bracket(point, direction)
             self.steps += 1
-            idle = 0 if new.value < point.value else idle + 1
+            idle = 0 if point.value - new.value > least_gain + _NOISE * abs(new.value) else idle + 1
             step, change = new.x - point.x, new.gradient - point.gradient
             if (bending := step @ change) > 0:
                 unit = scaled / np.linalg.norm(scaled)
                 basis = basis + np.outer(step, unit / np.sqrt(bending) - basis.T @ change / bending)
-            if new is point or idle > _MEMORY or self._is_flat(new) or self.is_late:
+            if new is point or idle > patience or self._is_flat(new) or self.is_late:
                 break
         return basis
 
@@ -223,11 +225,13 @@ class Descent:
         decrease = min(self._search.decrease, 0.1)
         for _ in range(_MOST_TRIALS):
             new = self._at(point.x + length * direction)
-            if not new.value - point.value <= decrease * length * slope + 4e-16 * abs(point.value):
+            if not new.value - point.value <= decrease * length * slope + _NOISE * abs(point.value):
                 long = length
             elif new.gradient @ direction < _FLATTER * slope and length < reach:
                 best, short = new, length
             else:
                 return new
             length = (short + long) / 2 if long < np.inf else min(4 * length, reach)
+            if -(long - short) * slope < 0.1 * _NOISE * abs(point.value):
+                break
         return best

@@ -18,16 +18,15 @@ import numpy as np
 
 from transcriptions.batch import Array
 from transcriptions.flat import Answer
-from transcriptions.lifting import lifted_hyperbola, sparse_sum
+from transcriptions.lifting import hyperbola, lifted_hyperbola, sparse_sum
 from transcriptions.nlp import NLP
 from transcriptions.options import require_between, require_choice
-from transcriptions.penalties import Progress, waits_for_nodes
+from transcriptions.penalties import Progress, is_negligible, may_sharpen
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 
 # A node this far below the others adds 2e-9 to the sum; a floor keeps its sᵢ from drifting.
 _LOWEST_EXPONENT = -20.0
-LARGEST_RHO = 1e40
 
 
 def entropy(values: Array, rho: float) -> float:
@@ -43,6 +42,23 @@ def node_values(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> dict[in
         for position, (family, points) in enumerate(zip(problem.families, nodes, strict=True))
         if len(points)
     }
+
+
+def entropies(problem: Problem, outcome: Outcome, rho: float) -> Array:
+    """Each family's γ_ρ at the trial point, on the nodes that its NLP had."""
+    values = node_values(problem, outcome.after.x, outcome.before.nodes).values()
+    return np.array([entropy(at_nodes, rho) for at_nodes in values])
+
+
+def surcharge(levels: Array, rho: float, penalty: float) -> float:
+    """λ/2·Σ(√(z² + 1/ρ) + z) over the levels z, leaving out what is charged for violation."""
+    unit = 0.5 * rho**-0.5
+    return float(penalty * unit * hyperbola(np.minimum(levels, 0) / unit).sum())
+
+
+def is_too_weak(levels: Array, rho: float, tol: float) -> bool:
+    """Whether λ must rise. A level within the corner's width 1/√ρ fades as ρ grows, whatever λ."""
+    return bool(levels.max(initial=0.0) > max(rho**-0.5, 0.1 * tol))
 
 
 def bound_entropy(
@@ -94,7 +110,7 @@ class Entropy:
         form: "constraint" imposes γ_ρ ≤ 0. "penalty" minimizes the paper's
             G = f + λ/2·Σ(√(γ_ρ² + 1/ρ) + γ_ρ).
         penalty: the first λ.
-        penalty_growth: its factor after a round that ends with some γ_ρ > 0 (σ′).
+        penalty_growth: its factor after a round that ends with some γ_ρ > 1/√ρ (σ′).
     """
 
     rho: float = 100.0
@@ -134,19 +150,14 @@ class Entropy:
         return nlp.read(answer)
 
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
-        if outcome.is_optimal:
+        rho, penalty, after = state.rho, state.penalty, outcome.after
+        is_penalty = self.form == "penalty"
+        levels = entropies(problem, outcome, rho) if is_penalty else np.zeros(0)
+        if outcome.is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
             return Update(state, converged=True)
-        rho, penalty, is_penalty = state.rho, state.penalty, self.form == "penalty"
         progress = state.progress.after(problem, outcome)
-        if is_penalty and some_entropy_is_positive(problem, outcome, rho):
+        if not outcome.accepted or is_too_weak(levels, rho, after.tol):
             penalty *= self.penalty_growth**progress.power
-        width = np.sqrt(penalty / rho) if is_penalty else 1 / rho
-        if not ((outcome.on_box and outcome.accepted) or waits_for_nodes(outcome, width)):
-            growth = self.rho_growth or (100.0 if is_penalty else 10.0)
-            rho = max(rho, min(rho * growth, LARGEST_RHO))
+        if may_sharpen(outcome, rho**-0.5 if is_penalty else 1 / rho):
+            rho *= self.rho_growth or (100.0 if is_penalty else 10.0)
         return Update(_State(rho, penalty, progress), gives_up=progress.gives_up)
-
-
-def some_entropy_is_positive(problem: Problem, outcome: Outcome, rho: float) -> bool:
-    values = node_values(problem, outcome.after.x, outcome.before.nodes).values()
-    return any(entropy(at_nodes, rho) > 0.1 * outcome.after.tol for at_nodes in values)

@@ -85,6 +85,9 @@ class ExactPenalty:
         excess = nlp.variable("excess", len(terms), start=violations / start ** (self.alpha / 2))
         terms.impose(nlp, _power(epsilon, self.alpha / 2) * excess)
         nlp.objective = nlp.objective + terms.total(excess**2) + sigma * _power(epsilon, self.beta)
+        if self.beta < 2:
+            # Solvers relax a bound by about 1e-8, which σ would magnify. This row is to scale.
+            nlp.constrain("epsilon", -sigma * epsilon)
         nlp.add_curvature()
         return nlp
 

@@ -19,7 +19,14 @@ import numpy as np
 from transcriptions.flat import Answer
 from transcriptions.nlp import NLP
 from transcriptions.options import require_between
-from transcriptions.penalties import Progress, Terms, Units, read_terms, waits_for_nodes
+from transcriptions.penalties import (
+    Progress,
+    Terms,
+    Units,
+    may_sharpen,
+    read_terms,
+    waits_for_nodes,
+)
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 
@@ -99,7 +106,7 @@ class LowerOrder:
         progress = state.progress.after(problem, outcome)
         state = replace(state, progress=progress)
         if not waits_for_nodes(outcome, state.epsilon):
-            is_settled = outcome.accepted and not outcome.on_box
-            epsilon = state.epsilon * (self.epsilon_shrink if is_settled else 1)
-            state = replace(state, q=state.q * self.q_growth**progress.power, epsilon=epsilon)
+            state = replace(state, q=state.q * self.q_growth**progress.power)
+        if may_sharpen(outcome, state.epsilon):
+            state = replace(state, epsilon=state.epsilon * self.epsilon_shrink)
         return Update(state, gives_up=progress.gives_up)

@@ -22,7 +22,6 @@ from transcriptions.protocol import Iterate, Outcome, Step
 
 # A constraint whose values and slopes are all below this is measured in a unit of its own.
 _TINY = 1e-2
-_PATIENCE = 3
 _NEAR = 0.5
 
 
@@ -109,33 +108,48 @@ def read_terms(nlp: NLP, answer: Answer) -> Step:
 
 @dataclass(frozen=True)
 class Progress:
-    """Whether raising the penalty still lowers the violation at the nodes.
+    """Whether raising the penalty still lowers the `violation` at the nodes.
 
     `power` is how many times the next round should apply a method's growth factor: once, unless the
-    penalty has shown itself to be far too weak.
+    penalty has shown itself to be far too weak. The first round may go far; later ones stay near,
+    since a penalty may be unbounded below.
     """
 
     violation: float = np.inf
     stalls: int = 0
     futile: int = 0
     power: int = 1
-    # The first round may go far. Later ones stay near, since the penalty may be unbounded below.
     step_radius: float = 10.0
 
-    def after(self, problem: Problem, outcome: Outcome) -> Progress:
+    def after(self, problem: Problem, outcome: Outcome, price: float | None = None) -> Progress:
+        """`price` is the penalty on a unit of violation, if the multipliers don't show it."""
         violation = outcome.node_violation
-        if not outcome.accepted:
-            return replace(self, power=2, step_radius=_NEAR)
-        if outcome.on_box or not violation > max(0.9 * self.violation, outcome.after.tol):
+        has_fallen = not violation > max(0.9 * self.violation, outcome.after.tol)
+        if outcome.accepted and (outcome.on_box or has_fallen):
             return Progress(violation, step_radius=_NEAR)
-        futile = self.futile + 1 if _outweighs_objective(problem, outcome) else 0
-        return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= _PATIENCE), _NEAR)
+        cost = _cost_of_violation(problem, outcome.after) if price is None else price * violation
+        is_strong = cost > 1e3 * max(_objective_reach(problem, outcome.after.x), 1.0)
+        futile = self.futile + 1 if is_strong else 0
+        if outcome.accepted:
+            return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= 3), _NEAR)
+        # A step that lowers the sum of violations may raise the largest, and is then rejected for
+        # as long as it ends on the box. More penalty won't change that, but more room will.
+        radius = 30 * self.step_radius if is_strong and outcome.on_box else _NEAR
+        return Progress(self.violation, self.stalls, futile, 2, radius)
 
     @property
     def gives_up(self) -> str | None:
-        if self.futile < 2:
+        if self.futile < 3:
             return None
         return "the penalty outweighs the objective, and still the violation doesn't fall"
+
+
+def may_sharpen(outcome: Outcome, width: float) -> bool:
+    """Whether to narrow a smoothing of this width for the next round."""
+    # Violations are variables in units of the width, and solvers take huge ones for divergence.
+    is_in_range = outcome.node_violation < 1e10 * width
+    is_travelling = outcome.on_box and outcome.accepted
+    return is_in_range and not (is_travelling or waits_for_nodes(outcome, width))
 
 
 def waits_for_nodes(outcome: Outcome, width: float) -> bool:
@@ -145,14 +159,30 @@ def waits_for_nodes(outcome: Outcome, width: float) -> bool:
     return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
 
 
-def _outweighs_objective(problem: Problem, outcome: Outcome) -> bool:
-    """By weak duality, a feasible point nearby costs at least Σ multiplier·violation more."""
-    after, p = outcome.after, problem.parameter_values
-    if after.step is None:
-        return False
-    objective, rows = problem.finite.values(after.x, p)
-    cost = after.step.duals @ rows
-    for family, masses in zip(problem.families, after.step.masses, strict=True):
-        cost += masses.weights @ family.values(after.x, p, masses.points)[0][:, 0]
-    slope = np.abs(problem.finite.gradients(after.x, p)[0]) @ np.maximum(np.abs(after.x), 1.0)
-    return bool(cost > 1e3 * max(abs(objective), slope, 1.0))
+def is_negligible(problem: Problem, iterate: Iterate, surcharge: float) -> bool:
+    """Whether a penalty that charges even for feasible points adds nothing that matters to f.
+
+    Until then it may push x inside, and the NLP's value is not the model's.
+    """
+    # Any one point may be stationary, so a small objective must look small at the start too.
+    reach = max(_objective_reach(problem, x) for x in (iterate.x, problem.start))
+    scale = max(abs(iterate.objective), reach if 1e-12 < reach < 1 else 1.0)
+    return surcharge <= 0.5 * iterate.tol * scale
+
+
+def _cost_of_violation(problem: Problem, iterate: Iterate) -> float:
+    """Σ multiplier·violation: by weak duality, what a feasible point nearby costs beyond this."""
+    if iterate.step is None:
+        return 0.0
+    x, p = iterate.x, problem.parameter_values
+    cost = iterate.step.duals @ problem.finite.values(x, p)[1]
+    for family, masses in zip(problem.families, iterate.step.masses, strict=True):
+        cost += masses.weights @ family.values(x, p, masses.points)[0][:, 0]
+    return float(cost)
+
+
+def _objective_reach(problem: Problem, x: Array) -> float:
+    """|f|, or if that is more, how much f changes when each xᵢ does by max(1, |xᵢ|)."""
+    finite, p = problem.finite, problem.parameter_values
+    change = np.abs(finite.gradients(x, p)[0]) @ np.maximum(np.abs(x), 1.0)
+    return float(np.fmax(abs(finite.values(x, p)[0]), change))

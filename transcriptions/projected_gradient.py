@@ -21,12 +21,12 @@ from numpy.typing import NDArray
 
 from transcriptions.batch import Array, Single
 from transcriptions.descent import Descent, LineSearch, Polyhedron
-from transcriptions.entropy import LARGEST_RHO, add_penalty, some_entropy_is_positive
+from transcriptions.entropy import add_penalty, entropies, is_too_weak, surcharge
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
 from transcriptions.node_rows import at_nodes
 from transcriptions.options import MethodError, require_between, require_choice, require_count
-from transcriptions.penalties import Progress, waits_for_nodes
+from transcriptions.penalties import Progress, is_negligible, may_sharpen
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 from transcriptions.stationarity import fitted_step
@@ -59,7 +59,7 @@ class ProjectedGradient:
         rho: the first ρ (ρ₀).
         rho_growth: its factor each round (σ).
         penalty: the first λ (λ₀).
-        penalty_growth: its factor after a round that ends with some γ_ρ > 0 (σ′).
+        penalty_growth: its factor after a round that ends with some γ_ρ > 1/√ρ (σ′).
         step_rule: "spectral" takes Barzilai–Borwein lengths, and "armijo" the paper's powers of β.
         max_steps: how many steps that rule may take in a round.
         rescale: whether to go on in coordinates scaled by BFGS when those steps aren't enough.
@@ -137,11 +137,10 @@ class ProjectedGradient:
         plain = descent.by_powers if self.step_rule == "armijo" else descent.by_spectral_steps
         basis = state.basis
         if not plain(self.max_steps) and self.rescale:
-            most = 500 + 100 * len(start)
-            if basis is not None:
-                basis = descent.by_scaled_steps(most, basis)
-            else:
-                basis = descent.by_scaled_steps(most, np.diag(np.maximum(np.abs(start), 1.0)))
+            if basis is None:
+                basis = np.diag(np.maximum(np.abs(start), 1.0))
+            # G itself is only within about 1/√ρ of the problem.
+            basis = descent.by_scaled_steps(500 + 100 * len(start), basis, 1e-3 / state.rho)
         ending = Exit.LIMIT if descent.is_late else Exit.SOLVED
         return _Reached(ending, descent.x, none, "", descent.steps, basis)
 
@@ -154,18 +153,22 @@ class ProjectedGradient:
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         before, after = outcome.before, outcome.after
         assert after.step is not None
-        if outcome.is_optimal and after.step.figures["residual"] <= after.tol:
-            return Update(state, converged=True)
         rho, penalty = state.rho, state.penalty
-        progress = state.progress.after(problem, outcome)
-        rows = problem.finite.excess(problem.finite.values(after.x, problem.parameter_values)[1])
-        is_broken = rows[~state.is_linear].max(initial=0.0) > 0.1 * after.tol
-        if is_broken := is_broken or some_entropy_is_positive(problem, outcome, rho):
+        rows, signs = _penalized_rows(problem, state)
+        finite = signs * problem.finite.values(after.x, problem.parameter_values)[1][rows]
+        levels = np.concatenate([entropies(problem, outcome, rho), finite])
+        is_optimal = outcome.is_optimal and after.step.figures["residual"] <= after.tol
+        if is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
+            return Update(state, converged=True)
+        progress = state.progress.after(problem, outcome, price=penalty)
+        is_broken = not outcome.accepted or is_too_weak(levels, rho, after.tol)
+        if is_broken:
             penalty *= self.penalty_growth**progress.power
-        is_travelling = outcome.on_box and outcome.accepted
-        if not (is_travelling or waits_for_nodes(outcome, np.sqrt(penalty / rho))):
-            rho = max(rho, min(rho * self.rho_growth, LARGEST_RHO))
-        is_still = not is_broken and np.linalg.norm(after.x - before.x) <= self.step_tol
+        if may_sharpen(outcome, rho**-0.5):
+            rho *= self.rho_growth
+        is_still = (
+            not (is_broken or is_optimal) and np.linalg.norm(after.x - before.x) <= self.step_tol
+        )
         still = state.still + 1 if is_still else 0
         reason = progress.gives_up
         if still >= _MOST_STILL_ROUNDS:
