@@ -68,14 +68,17 @@ def test_an_executor_gives_the_serial_result(executor, disc):
 
 
 def test_a_start_that_raises_is_survived(tangent):
+    unlucky = []
+
     class Fragile(sm.Exchange):
         def start(self, problem, iterate):
             if iterate.x[0] > 0:
+                unlucky.append(iterate.x)
                 raise RuntimeError("out of luck")
             return super().start(problem, iterate)
 
     sol = tangent.solve(Fragile(), starts=5)
-    assert sol.success and "3 of 5 starts succeeded" in sol.message
+    assert unlucky and sol.success and f"{5 - len(unlucky)} of 5 starts succeeded" in sol.message
 
 
 def test_a_wrong_method_is_still_an_error(tangent):

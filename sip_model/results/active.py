@@ -81,7 +81,8 @@ def _of_family(point: Point, position: int, masses: Masses, tol: float) -> tuple
     values = family.values(point.x, point.problem.parameter_values, masses.points)[0][:, 0]
     scales = local_scales(np.vstack([masses.points, places]), masses.points)
     stays = (np.abs(masses.points - places[owners]) > _SAME_HILL * scales).any(axis=1)
-    stays &= np.abs(values - heights[owners]) <= 0.2 * tol
+    is_heavy = masses.weights > 0.02 * masses.weights.sum()
+    stays &= np.abs(values - heights[owners]) <= np.where(is_heavy, 10, 0.2) * tol
     stays &= masses.weights > 1e-4 * masses.weights.sum()
     gathered = np.bincount(owners[~stays], masses.weights[~stays], len(places))
     return np.vstack([places, masses.points[stays]]), np.concatenate(
