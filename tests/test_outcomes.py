@@ -136,6 +136,26 @@ def test_a_whole_active_interval(m, method):
     assert active.multipliers @ active.points == approx([0.5], abs=0.02)
 
 
+@pytest.mark.parametrize("method", ["auto", "exchange"])
+@pytest.mark.parametrize("init", [5, 7.3])
+def test_a_peak_on_a_kink_that_moves_with_x(m, method, init):
+    x, y = m.variable("x", lb=0, ub=10, init=init), m.index("y", sm.Interval(0, 10))
+    # The ridge is y = x, where the height is (x − 2)²/10.
+    m.minimize_worst_case(ca.fmin(5 * (y - x), 3 * (x - y)) + (y - 2) ** 2 / 10)
+    sol = m.solve(method)
+    assert sol.success and sol.objective == approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "exchange", "entropy", "exact_penalty"])
+def test_long_one_norms(m, method):
+    x, weight = m.variable("x", 20), m.parameter("weight", value=0.5)
+    target = np.linspace(-2, 2, 20)
+    m.minimize(ca.sumsqr(x - target) / 2 + weight * ca.norm_1(x))
+    m.subject_to(ca.norm_1(x) * m.index("t", UNIT) <= np.maximum(np.abs(target) - 1, 0).sum())
+    sol = m.solve(method)
+    assert sol.success and sol.value(x) == approx(target - target.clip(-1, 1), abs=1e-4)
+
+
 def test_a_symmetric_start_does_not_end_on_a_saddle(m):
     x, t = m.variable("x"), m.index("t", UNIT)
     m.maximize(x**2)

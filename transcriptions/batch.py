@@ -47,13 +47,13 @@ class Single:
     """A function of vectors with one result: the expression's nonzeros, column by column."""
 
     def __init__(self, inputs: Sequence[ca.SX], output: ca.SX) -> None:
-        self._function = ca.Function("single", list(inputs), [output])
+        self.function = ca.Function("single", list(inputs), [output])
         self._shapes = [(symbol.numel(),) for symbol in inputs], [(output.nnz(),)]
         self._calls: dict[int, Call] = {}
 
     def __call__(self, *inputs: Array) -> Array:
         if (call := self._calls.get(get_ident())) is None:
-            call = self._calls[get_ident()] = Call(self._function, *self._shapes)
+            call = self._calls[get_ident()] = Call(self.function, *self._shapes)
         for target, array in zip(call.inputs, inputs, strict=True):
             target[:] = array
         call.run()

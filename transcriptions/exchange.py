@@ -11,6 +11,7 @@ from transcriptions.nlp import NLP
 from transcriptions.options import require_choice
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
+from transcriptions.ridges import follow_ridges, may_have_been_stopped
 
 
 class _Pace(Enum):
@@ -47,7 +48,7 @@ class Exchange:
         for position, nodes in enumerate(iterate.nodes):
             if state is _Pace.BOLD and nlp.curvature and iterate.step:
                 nodes = nlp.curvature.other_nodes(position, nodes, iterate.step.masses[position])
-            nlp.sample(position, nodes)
+            nlp.sample(position, follow_ridges(nlp, position, nodes) if self.reduction else nodes)
         return nlp
 
     def read(self, nlp: NLP, answer: Answer, state: _Pace) -> Step:
@@ -61,4 +62,7 @@ class Exchange:
             pace = _Pace.PLAIN
         else:
             pace = _Pace.CAREFUL
-        return Update(pace, converged=outcome.is_optimal)
+        converged = outcome.is_optimal and not (
+            self.reduction and may_have_been_stopped(problem, before, after)
+        )
+        return Update(pace, converged=converged)

@@ -16,7 +16,7 @@ from transcriptions.node_rows import at_nodes
 from transcriptions.problem import Block, Problem
 from transcriptions.protocol import Iterate, Masses, Step
 from transcriptions.reduction import Curvature, reduced_curvature
-from transcriptions.sparsify import sparsified
+from transcriptions.subexpressions import with_named_subexpressions
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class NLP:
     With `step_radius`, the driver keeps each xᵢ within that multiple of max(1, |xᵢ|) of the last
     accepted point, and lets the box grow until the method asks for another radius.
     A method that brings its own solver sets `solver`, which
-    takes this NLP and the seconds left, if limited. `keep_sparse` applies `sparsify` to it.
+    takes this NLP and the seconds left, if limited. `keep_sparse` names its wide `subexpressions`.
     """
 
     def __init__(
@@ -179,7 +179,9 @@ class NLP:
             row_names=tuple(names),
             maximize=problem.maximize,
         )
-        return sparsified(flat, problem.cache) if self.keep_sparse else flat
+        if self.keep_sparse or problem.may_kink_in_x:
+            return with_named_subexpressions(flat, self.keep_sparse, problem.cache)
+        return flat
 
     def _sampled_rows(self, sample: Sample) -> _Part:
         family = self.problem.families[sample.position]

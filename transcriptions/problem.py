@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 
 from transcriptions.batch import Array, Batch, Single
 
+KINKS = frozenset({ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN})
+# A jump has the derivative zero, so derivatives alone can't show that something is affine.
 _JUMPS = frozenset(
     getattr(ca, f"OP_{name}")
     for name in (
@@ -42,9 +44,8 @@ _JUMPS = frozenset(
 )
 
 
-def _may_jump(batch: Batch) -> bool:
-    """A jump has the derivative zero, so derivatives alone can't show that something is affine."""
-    return any(batch.function.instruction_id(k) in _JUMPS for k in range(batch.cost))
+def _holds(function: ca.Function, operations: frozenset[int]) -> bool:
+    return any(function.instruction_id(k) in operations for k in range(function.n_instructions()))
 
 
 def _dense(matrix: ca.SX) -> ca.SX:
@@ -125,8 +126,8 @@ class Domain(_Compiled):
 
     @cached_property
     def is_polyhedral(self) -> bool:
-        return not ca.depends_on(ca.jacobian(self.rows, self.u), self.u) and not _may_jump(
-            self.row_values
+        return not ca.depends_on(ca.jacobian(self.rows, self.u), self.u) and not _holds(
+            self.row_values.function, _JUMPS
         )
 
     @cached_property
@@ -212,7 +213,7 @@ class Family(_Compiled):
     def index_slope(self) -> Single | None:
         """(x, p) → the gradient in u, if g is affine in u."""
         slope = ca.gradient(self.g, self.domain.u)
-        if ca.depends_on(slope, self.domain.u) or _may_jump(self.values):
+        if ca.depends_on(slope, self.domain.u) or _holds(self.values.function, _JUMPS):
             return None
         at_zero = ca.substitute(slope, self.domain.u, ca.SX.zeros(self.domain.dim))
         return Single([self.domain.x, self.domain.p], _dense(at_zero))
@@ -236,6 +237,10 @@ class Family(_Compiled):
     def is_linear(self) -> bool:
         """Whether g is affine in x."""
         return not ca.depends_on(self._gradient, self.domain.x)
+
+    @cached_property
+    def may_kink_in_x(self) -> bool:
+        return not self.is_linear and _holds(self.values.function, KINKS)
 
     @cached_property
     def hessians(self) -> Batch:
@@ -296,6 +301,10 @@ class FinitePart(_Compiled):
     @cached_property
     def _values(self) -> Single:
         return Single([self.x, self.p], self.stacked)
+
+    @cached_property
+    def may_kink_in_x(self) -> bool:
+        return not self.is_linear and _holds(self._values.function, KINKS)
 
     def values(self, x: Array, p: Array) -> tuple[float, Array]:
         """f and c."""
@@ -370,6 +379,10 @@ class Problem:
     @property
     def objective(self) -> ca.SX:
         return self.finite.objective
+
+    @property
+    def may_kink_in_x(self) -> bool:
+        return self.finite.may_kink_in_x or any(family.may_kink_in_x for family in self.families)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cache": {}}

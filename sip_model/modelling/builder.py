@@ -36,10 +36,10 @@ from sip_model.modelling.inputs import (
     operations,
 )
 from sip_model.modelling.pickling import pack, unpack
-from sip_model.modelling.splitting import KINKS, smooth_pieces
+from sip_model.modelling.splitting import smooth_pieces
 from sip_model.sets import IndexSet
 from transcriptions.batch import Array
-from transcriptions.problem import Problem
+from transcriptions.problem import KINKS, Problem
 
 _COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
 

@@ -10,7 +10,8 @@ import casadi as ca
 import numpy as np
 
 from sip_model.modelling.inputs import NAN_ADVICE, InputError, as_expression, entries, operations
-from sip_model.modelling.splitting import KINKS, smooth_pieces
+from sip_model.modelling.splitting import smooth_pieces
+from transcriptions.problem import KINKS
 
 
 @dataclass(frozen=True, eq=False)

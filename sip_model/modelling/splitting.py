@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import casadi as ca
 
-KINKS = frozenset({ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN})
-
 # Every kinked term of a sum doubles the pieces.
 _MOST_COMBINATIONS = 64
 _DEEPEST = 12

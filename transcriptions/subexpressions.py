@@ -1,0 +1,167 @@
+"""Give some of an NLP's subexpressions variables of their own. The solutions stay the same.
+
+*Kinks.* Solvers stall on |a| and max(a, b). Where a larger value can only hurt, as in a 1-norm
+that is minimized, a variable w with the smooth rows a ≤ w and b ≤ w takes its place.
+
+*Wide sums.* A sum over n variables, once squared or multiplied, makes n² entries of the Hessian,
+and one dense row beside one dense column makes CasADi sweep the whole graph n times. So a sum that
+reaches a few dozen variables becomes a variable, with a row that defines it.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from transcriptions.batch import Array, Single
+from transcriptions.flat import FlatNLP, fingerprint
+from transcriptions.problem import Block
+
+_WIDE = 40
+# One that is used this often is named sooner, since each use copies its entries.
+_POPULAR = 8
+
+_RISING = {ca.OP_ADD, ca.OP_TWICE, ca.OP_FMAX, ca.OP_FMIN, ca.OP_EXP}
+_KINK_SIDES = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1}
+
+
+def with_named_subexpressions(flat: FlatNLP, wide_sums: bool, cache: dict[Any, Any]) -> FlatNLP:
+    """The same NLP with its kinks named, and its `wide_sums` too. What is new comes last."""
+    stacked = ca.vertcat(flat.objective, flat.rows)
+    function = ca.Function("nlp", [flat.variables, flat.parameters], [stacked])
+    wide_sums &= len(flat.start) > 2 * _WIDE
+    key = fingerprint(function), wide_sums, np.sign(flat.parameter_values).tobytes()
+    known, named = cache.get("subexpressions", (None, None))
+    if key != known:
+        named = _Rewritten(flat, function, wide_sums)
+        cache["subexpressions"] = key, named
+    if not (count := len(named.names)):
+        return flat
+    block = Block("subexpression", (count, 1), len(flat.start))
+    return replace(
+        flat,
+        variables=named.variables,
+        parameters=named.parameters,
+        objective=named.outputs[0],
+        rows=named.rows,
+        start=np.concatenate([flat.start, named.values(flat)]),
+        lower=np.concatenate([flat.lower, np.full(count, -np.inf)]),
+        upper=np.concatenate([flat.upper, np.full(count, np.inf)]),
+        row_lower=np.concatenate([flat.row_lower, named.floors]),
+        row_upper=np.concatenate([flat.row_upper, np.zeros(len(named.floors))]),
+        method_blocks=(*flat.method_blocks, block),
+        row_names=(*flat.row_names, *(f"subexpression[{k}]" for k in range(len(named.floors)))),
+    )
+
+
+class _Rewritten:
+    """The objective and the rows in terms of the new symbols, with the rows that tie those down."""
+
+    def __init__(self, flat: FlatNLP, function: ca.Function, wide_sums: bool) -> None:
+        self.parameters = flat.parameters
+        self.outputs: dict[int, ca.SX] = {}
+        self.names: list[ca.SX] = []
+        self.floors: list[float] = []
+        self._ties: list[ca.SX] = []
+        self._definitions: list[ca.SX] = []
+        self._function = function
+        self._codes = [function.instruction_id(k) for k in range(function.n_instructions())]
+        if ca.OP_CALL in self._codes:
+            return
+        self._operands = self._find_operands()
+        self._rebuild(flat, self._find_harms(flat), wide_sums)
+        if self.names:
+            named, outputs = ca.vcat(self.names), map(self.outputs.get, range(1, len(self.outputs)))
+            self.variables, self.rows = (
+                ca.vertcat(flat.variables, named),
+                ca.vcat([*outputs, *self._ties]),
+            )
+            self._defined = Single(
+                [flat.variables, flat.parameters, named], ca.vcat(self._definitions)
+            )
+
+    def values(self, flat: FlatNLP) -> Array:
+        """The new variables at the NLP's start."""
+        values = np.zeros(len(self.names))
+        # Each pass settles at least one more of the definitions, which build on one another.
+        for _ in self.names:
+            values, earlier = self._defined(flat.start, flat.parameter_values, values), values
+            if np.array_equal(values, earlier, equal_nan=True):
+                break
+        return np.nan_to_num(values)
+
+    def _find_operands(self) -> list[list[int]]:
+        """The instruction behind each operand, since work slots are reused."""
+        function, writers, operands = self._function, dict[int, int](), []
+        for k, code in enumerate(self._codes):
+            slots = [] if code in (ca.OP_INPUT, ca.OP_CONST) else function.instruction_input(k)
+            operands.append([writers[slot] for slot in slots])
+            if code != ca.OP_OUTPUT:
+                writers[function.instruction_output(k)[0]] = k
+        return operands
+
+    def _find_harms(self, flat: FlatNLP) -> dict[int, float]:
+        """1 for an instruction whose rise can only hurt, −1 if its fall, and 0 if either may."""
+        function, codes = self._function, self._codes
+
+        def sign(k: int) -> float:
+            if codes[k] == ca.OP_CONST:
+                return np.sign(function.instruction_constant(k))
+            if codes[k] == ca.OP_INPUT and (place := function.instruction_input(k))[0] == 1:
+                return np.sign(flat.parameter_values[place[1]])
+            return 0.0
+
+        of_outputs = np.append(1.0, np.isfinite(flat.row_upper) * 1.0 - np.isfinite(flat.row_lower))
+        harms: dict[int, float] = {}
+        for k in reversed(range(len(codes))):
+            code, own, slopes = codes[k], self._operands[k], [0.0, 0.0]
+            if code == ca.OP_OUTPUT:
+                harms[k], slopes = of_outputs[function.instruction_output(k)[1]], [1.0]
+            elif code in _RISING:
+                slopes = [1.0, 1.0]
+            elif code in (ca.OP_SUB, ca.OP_NEG):
+                slopes = [1.0, -1.0][-len(own) :]
+            elif code in (ca.OP_MUL, ca.OP_DIV):
+                slopes = [sign(own[1]), sign(own[0]) if code == ca.OP_MUL else 0.0]
+            for operand, slope in zip(own, slopes, strict=False):
+                harm = harms[k] * slope
+                harms[operand] = harm if harms.get(operand, harm) == harm else 0.0
+        return harms
+
+    def _rebuild(self, flat: FlatNLP, harms: dict[int, float], wide_sums: bool) -> None:
+        function = self._function
+        uses = Counter(operand for own in self._operands for operand in own)
+        symbols = [ca.vertsplit(vector) for vector in (flat.variables, flat.parameters)]
+        nodes: dict[int, ca.SX] = {}
+        reach: dict[int, frozenset[int]] = {}
+        for k, (code, own) in enumerate(zip(self._codes, self._operands, strict=True)):
+            if code == ca.OP_OUTPUT:
+                self.outputs[function.instruction_output(k)[1]] = nodes[own[0]]
+            elif code == ca.OP_CONST:
+                nodes[k], reach[k] = ca.SX(function.instruction_constant(k)), frozenset()
+            elif code == ca.OP_INPUT:
+                which, entry = function.instruction_input(k)
+                nodes[k], reach[k] = symbols[which][entry], frozenset([] if which else [k])
+            else:
+                arguments = [nodes[operand] for operand in own]
+                nodes[k] = (ca.SX.binary if len(own) == 2 else ca.SX.unary)(code, *arguments)
+                reach[k] = reach[own[0]] | reach[own[-1]]
+                is_wide = code in (ca.OP_ADD, ca.OP_SUB) and len(reach[k]) >= _WIDE
+                if reach[k] and harms[k] == _KINK_SIDES.get(code):
+                    sides = arguments if len(own) == 2 else [arguments[0], -arguments[0]]
+                    nodes[k], reach[k] = self._name(nodes[k], sides, harms[k]), frozenset([k])
+                elif wide_sums and (is_wide or (len(reach[k]) > 2 and uses[k] >= _POPULAR)):
+                    nodes[k], reach[k] = self._name(nodes[k], [nodes[k]], 0.0), frozenset([k])
+
+    def _name(self, node: ca.SX, sides: list[ca.SX], direction: float) -> ca.SX:
+        """A variable above all `sides` for the direction 1, below for −1, and equal for 0."""
+        name = ca.SX.sym(f"subexpression_{len(self.names)}")
+        self.names.append(name)
+        self._definitions.append(node)
+        self._ties += [side - name if direction > 0 else name - side for side in sides]
+        self.floors += [-np.inf if direction else 0.0] * len(sides)
+        return name
