@@ -1,74 +1,21 @@
 """Model and solve semi-infinite programs, with answers checked on the whole index set."""
 
-from sip_model import problems
-from sip_model.comparison import Comparison, compare
-from sip_model.driver.history import Round
-from sip_model.errors import MethodError, ModelError
-from sip_model.export import NLP
-from sip_model.model import Model
-from sip_model.modelling.declarations import Constraint
-from sip_model.results.active import Active
-from sip_model.results.check import Check, WorstCase
-from sip_model.results.solution import Solution
-from sip_model.sets import (
-    Ball,
-    Box,
-    Ellipsoid,
-    Finite,
-    IndexSet,
-    Interval,
-    Polytope,
-    Region,
-    Simplex,
-    Sphere,
-    Union,
-)
-from sip_model.status import Status
-from transcriptions import (
-    KKT,
-    AugmentedLagrangian,
-    Entropy,
-    ExactPenalty,
-    Exchange,
-    FilterTrustRegion,
-    Grid,
-    LowerOrder,
-    ProjectedGradient,
-)
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__all__ = [
-    "KKT",
-    "NLP",
-    "Active",
-    "AugmentedLagrangian",
-    "Ball",
-    "Box",
-    "Check",
-    "Comparison",
-    "Constraint",
-    "Ellipsoid",
-    "Entropy",
-    "ExactPenalty",
-    "Exchange",
-    "FilterTrustRegion",
-    "Finite",
-    "Grid",
-    "IndexSet",
-    "Interval",
-    "LowerOrder",
-    "MethodError",
-    "Model",
-    "ModelError",
-    "Polytope",
-    "ProjectedGradient",
-    "Region",
-    "Round",
-    "Simplex",
-    "Solution",
-    "Sphere",
-    "Status",
-    "Union",
-    "WorstCase",
-    "compare",
-    "problems",
-]
+if _TYPE_CHECKING:
+    from sip_model._public import *  # noqa: F403
+else:
+    # Programs that import the package but don't always use it shouldn't pay for loading it.
+    def __getattr__(name: str) -> object:
+        is_for_tools = name.startswith("_") and name != "__all__"
+        if is_for_tools or name not in [
+            *(public := _import_module("sip_model._public")).__all__,
+            "__all__",
+        ]:
+            raise AttributeError(f"module 'sip_model' has no attribute {name!r}")
+        globals()[name] = getattr(public, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __getattr__("__all__")

@@ -161,7 +161,9 @@ class KKT:
             for position, family in enumerate(problem.families)
             if family.origin.is_equality or family.domain.points is not None
         )
-        return _State(self.tau, _tracks(problem, iterate, -np.inf), has_no_peak_to_track)
+        # A warm start goes on from the smoothing that it ended with.
+        last = iterate.step.figures.get("tau", np.inf) if iterate.step else np.inf
+        return _State(min(self.tau, last), _tracks(problem, iterate, -np.inf), has_no_peak_to_track)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
         nlp = NLP(problem, iterate, step_radius=state.radius)

@@ -82,6 +82,9 @@ class Run:
         self._point, self._step = start.point, start.step
         self._nodes, self._box = Nodes(search, start.point.x, attempt.has_cheap_nodes), StepBox()
         self._nodes.add_peaks(start.point, None)
+        if start.step is not None:
+            # What was active before a small change will be again, whatever room it has now.
+            self._nodes.add(start.point.seeds)
         self._failures = self._idle = self._missed_peaks = 0
         self._least_violation = self._least_overshoot = np.inf
         self._overshoot_patience = 3

@@ -6,9 +6,11 @@ A time runs from building the model to the answer, and counts only if the answer
 """
 
 import multiprocessing
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -127,17 +129,28 @@ def measure_scale():
             print(in_child(scale_row, build, size), flush=True)
 
 
-def tuned_filter():
-    m = sm.Model()
-    a, limit = m.variable("a", 21), m.parameter("limit", value=0.01)
-    passband, stopband = m.index("f", sm.Interval(0, 0.1)), m.index("s", sm.Interval(0.15, 0.5))
+def tuned_filter(taps):
+    m, half = sm.Model(), taps // 2
+    a, limit = m.variable("a", half + 1), m.parameter("limit", value=0.01)
+    passband = m.index("f", sm.Interval(0, 0.1))
+    stopband = m.index("s", sm.Interval(0.1 + 2 / taps, 0.5))
 
     def gain(f):
-        return ca.dot(a, ca.cos(2 * np.pi * np.arange(21) * f))
+        return ca.dot(a, ca.cos(2 * np.pi * np.arange(half + 1) * f))
 
     m.minimize_worst_case(ca.fabs(gain(stopband)))
     m.subject_to(ca.fabs(gain(passband) - 1) <= limit)
     return m, limit, 0.0101
+
+
+def tuned_portfolio(size):
+    m = sm.Model()
+    x, caution = m.variable("x", size, lb=0, init=1 / size), m.parameter("caution", value=1.5)
+    mean = 1.15 + 0.05 * np.arange(1, size + 1) / size
+    y = m.index("y", sm.Ball(mean, caution * (1 + ca.sumsqr(x - 1 / size))))
+    m.maximize_worst_case(ca.dot(y, x))
+    m.subject_to(ca.sum1(x) == 1)
+    return m, caution, 1.515
 
 
 def tuned_small(name):
@@ -150,34 +163,51 @@ def tuned_small(name):
     return m, limit, 0.001
 
 
+RESOLVES = [
+    ("tangent_6", partial(tuned_small, "tangent_6"), "auto"),
+    ("pid_control", partial(tuned_small, "pid_control"), "auto"),
+    ("pid_control", partial(tuned_small, "pid_control"), "exchange"),
+    ("pid_control", partial(tuned_small, "pid_control"), "entropy"),
+    ("41-tap filter", partial(tuned_filter, 41), "auto"),
+    ("401-tap filter", partial(tuned_filter, 401), "auto"),
+    ("500 assets", partial(tuned_portfolio, 500), "auto"),
+]
+
+
+def resolve_ratio(build, method, certify):
+    ratios, began = [], time.perf_counter()
+    while len(ratios) < REPEATS and time.perf_counter() - began < 3:
+        model, parameter, value = build()
+        first = model.solve(method, certify=certify)
+        model.set_value(parameter, value)
+        second = model.solve(method, certify=certify, warm_start=first)
+        ratios.append(
+            first.seconds / second.seconds if first.success and second.success else np.nan
+        )
+    return np.median(ratios)
+
+
 def measure_resolves():
-    print(f"| first solve over re-solve | certify=False | default |\n|{' --- |' * 3}")
-    names = ["tangent_6", "pid_control", "disc_centering"]
-    for name, build in {
-        **{n: partial(tuned_small, n) for n in names},
-        "41-tap filter": tuned_filter,
-    }.items():
-        cells = []
-        for certify in (False, "auto"):
-            ratios = []
-            for _ in range(REPEATS):
-                model, limit, value = build()
-                first = model.solve(certify=certify)
-                model.set_value(limit, value)
-                second = model.solve(certify=certify, warm_start=first)
-                assert first.success and second.success
-                ratios.append(first.seconds / second.seconds)
-            cells.append(f"{np.median(ratios):.1f}")
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print(f"| first solve over re-solve | method | certify=False | default |\n|{' --- |' * 4}")
+    for name, build, method in RESOLVES:
+        cells = [f"{resolve_ratio(build, method, certify):.1f}" for certify in (False, "auto")]
+        print(f"| {name} | {method} | {' | '.join(cells)} |", flush=True)
 
 
 def measure_import():
+    """With compiled bytecode, as after any ordinary installation."""
     script = (
-        "import time, casadi, numpy; began = time.perf_counter(); import sip_model;"
-        "print(time.perf_counter() - began)"
+        "import casadi, numpy; from time import perf_counter as now; began = now();"
+        "import sip_model; imported = now(); sip_model.Model();"
+        "print(imported - began, now() - began)"
     )
-    times = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(9)]
-    print(f"import sip_model adds {np.median(times):.3f} s to CasADi and NumPy")
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": folder}
+        run = partial(
+            subprocess.check_output, [sys.executable, "-c", script], env=os.environ | settings
+        )
+        bare, used = np.median([[float(word) for word in run().split()] for _ in range(9)], axis=0)
+    print(f"import sip_model adds {bare:.3f} s to CasADi and NumPy, {used:.3f} s with a Model")
 
 
 if __name__ == "__main__":
