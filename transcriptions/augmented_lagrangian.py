@@ -135,6 +135,8 @@ class AugmentedLagrangian:
         multiplier = nlp.parameter("multiplier", state.multiplier)
         rho, r = nlp.parameter("rho", state.rho), nlp.parameter("r", state.r)
         terms, phi = Terms(problem, iterate, state.units), _PHI[self.phi]
+        if not len(terms):
+            return nlp
         start = np.minimum(terms.values, max(state.progress.violation, state.r)) / state.r
         t, smoothed = phi.lifted(nlp, start)
         terms.impose(nlp, r * t)

@@ -83,6 +83,8 @@ def add_penalty(nlp: NLP, rho_value: float, penalty_value: float, rows: Array) -
     rho, penalty = nlp.parameter("rho", rho_value), nlp.parameter("penalty", penalty_value)
     values = node_values(nlp.problem, nlp.iterate.x, nlp.iterate.nodes)
     gammas = [entropy(at_nodes, rho_value) for at_nodes in values.values()]
+    if not len(gammas) + len(rows):
+        return ca.SX(0, 1)
     # In this unit the term is λ·unit·hyperbola(z/unit).
     unit = 1 / (2 * ca.sqrt(rho))
     t, smoothed = lifted_hyperbola(nlp, 2 * np.sqrt(rho_value) * np.concatenate([gammas, rows]))
@@ -153,7 +155,10 @@ class Entropy:
         rho, penalty, after = state.rho, state.penalty, outcome.after
         is_penalty = self.form == "penalty"
         levels = entropies(problem, outcome, rho) if is_penalty else np.zeros(0)
-        if outcome.is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
+        # The multipliers of a for-all equality aren't unique, and don't show what violation gains.
+        has_equality = any(family.origin.is_equality for family in problem.families)
+        is_optimal = outcome.is_optimal and not (has_equality and after.violation > 0.2 * after.tol)
+        if is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         if not outcome.accepted or is_too_weak(levels, rho, after.tol):

@@ -82,9 +82,13 @@ class ExactPenalty:
         # At ε = 0 the rows lose their slope in s, and the solver could not leave.
         start = min(max(start, (1e-4 / state.sigma) ** (1 / self.beta)), self.max_epsilon)
         epsilon = nlp.variable("epsilon", lower=0, upper=self.max_epsilon, start=start)
-        excess = nlp.variable("excess", len(terms), start=violations / start ** (self.alpha / 2))
-        terms.impose(nlp, _power(epsilon, self.alpha / 2) * excess)
-        nlp.objective = nlp.objective + terms.total(excess**2) + sigma * _power(epsilon, self.beta)
+        nlp.objective = nlp.objective + sigma * _power(epsilon, self.beta)
+        if len(terms):
+            excess = nlp.variable(
+                "excess", len(terms), start=violations / start ** (self.alpha / 2)
+            )
+            terms.impose(nlp, _power(epsilon, self.alpha / 2) * excess)
+            nlp.objective = nlp.objective + terms.total(excess**2)
         if self.beta < 2:
             # Solvers relax a bound by about 1e-8, which σ would magnify. This row is to scale.
             nlp.constrain("epsilon", -sigma * epsilon)

@@ -75,6 +75,8 @@ class LowerOrder:
         nlp = NLP(problem, iterate, keep_finite=False, step_radius=state.progress.step_radius)
         q, epsilon = nlp.parameter("q", state.q), nlp.parameter("epsilon", state.epsilon)
         terms = Terms(problem, iterate, state.units)
+        if not len(terms):
+            return nlp
         # P is concave far out, where a new node would pull too weakly: it starts nearer.
         start = np.minimum(terms.values, max(state.progress.violation, state.epsilon))
         least = 0.0 if self.v > 0.5 else (1 - self.v) / self.v

@@ -76,7 +76,7 @@ class Terms:
 
     def total(self, column: ca.SX) -> ca.SX:
         """Σ wᵢ·columnᵢ."""
-        return ca.dot(ca.SX(self.weights), column) if len(self) else ca.SX(0)
+        return ca.dot(ca.SX(self.weights), column)
 
     def impose(self, nlp: NLP, limits: ca.SX) -> None:
         """Add the rows cᵢ(x) ≤ limitsᵢ to an NLP that doesn't keep the finite constraints."""
