@@ -8,14 +8,9 @@ if _TYPE_CHECKING:
 else:
     # Programs that import the package but don't always use it shouldn't pay for loading it.
     def __getattr__(name: str) -> object:
-        is_for_tools = name.startswith("_") and name != "__all__"
-        if is_for_tools or name not in [
-            *(public := _import_module("sip_model._public")).__all__,
-            "__all__",
-        ]:
-            raise AttributeError(f"module 'sip_model' has no attribute {name!r}")
-        globals()[name] = getattr(public, name)
-        return globals()[name]
+        if name == "__all__" or (not name.startswith("_") and name in __dir__()):
+            return getattr(_import_module("sip_model._public"), name)
+        raise AttributeError(f"module 'sip_model' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return __getattr__("__all__")
+        return _import_module("sip_model._public").__all__

@@ -123,7 +123,8 @@ def _draw_surfaces(view: ConstraintView, ax: Axes) -> None:
     for sheet in sheets:
         if sheet.mesh is None:
             limits = {"vmin": levels[0], "vmax": levels[-1]}
-            colours: Any = ax.scatter(*sheet.points.T, c=sheet.values, s=12, **limits)
+            across, up = sheet.points.T
+            colours: Any = ax.scatter(across, up, c=sheet.values, s=12, **limits)
             continue
         grids = [a.reshape(sheet.mesh) for a in (*sheet.points.T, sheet.values)]
         colours = ax.contourf(*grids, levels=levels)

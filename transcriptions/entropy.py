@@ -134,7 +134,9 @@ class Entropy:
         return needs_fixed_nodes(problem)
 
     def start(self, problem: Problem, iterate: Iterate) -> _State:
-        return _State(self.rho, self.penalty)
+        # A warm start goes on from the smoothing that it ended with.
+        last = iterate.step.figures.get("rho", 0.0) if iterate.step else 0.0
+        return _State(max(self.rho, last) if self.form == "constraint" else self.rho, self.penalty)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
         nlp = NLP(problem, iterate, step_radius=state.progress.step_radius)

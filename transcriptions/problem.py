@@ -276,7 +276,7 @@ class Block:
         rows, columns = self.shape
         if columns > 1:
             return [f"{self.name}[{i},{j}]" for j in range(columns) for i in range(rows)]
-        return [f"{self.name}[{i}]" for i in range(rows)] if rows > 1 else [self.name]
+        return [f"{self.name}[{i}]" for i in range(rows)] if rows != 1 else [self.name]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,10 @@ import numpy as np
 
 from sip_model.search import Point
 from transcriptions.batch import Array
+from transcriptions.nlp import NLP
 from transcriptions.protocol import Step
+
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,29 @@ def gaps(point: Point, step: Step) -> Gaps:
     return Gaps(slack, overshoot, float(worst))
 
 
-def objective_scale(point: Point) -> float:
+class OptimalityTest:
+    """Whether the solution of an NLP is a solution of the problem."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol, self._least_overshoot, self._patience = tol, np.inf, _PATIENCE
+
+    def passes(self, nlp: NLP, point: Point, gaps: Gaps) -> bool:
+        share = 0.1 * min(self._tol, 1e-4)
+        if point.violation > self._tol or gaps.slack > share * max(abs(point.objective), 1.0):
+            return False
+        accuracy = share * _objective_scale(point)
+        if nlp.curvature and nlp.curvature.holds_back(point.x, accuracy):
+            return False
+        # Within tol, a constraint of tiny scale can still be badly broken. Go on while that helps.
+        overshoot = max(gaps.overshoot / accuracy, distance(point) / self._tol)
+        if overshoot > 0.9 * self._least_overshoot:
+            self._patience -= 1
+        else:
+            self._least_overshoot, self._patience = overshoot, _PATIENCE
+        return overshoot <= 1 or self._patience <= 0
+
+
+def _objective_scale(point: Point) -> float:
     """1, unless the objective's size or its gradient's says otherwise."""
     if abs(point.objective) >= 1:
         return abs(point.objective)

@@ -15,18 +15,16 @@ from sip_model.driver.methods import Attempt
 from sip_model.driver.nodes import Nodes
 from sip_model.driver.settings import Settings
 from sip_model.driver.step_box import StepBox
+from sip_model.driver.watchdog import Ending, Watchdog
 from sip_model.search import Point, Search
-from sip_model.solvers.plugins import HORIZON
 from sip_model.status import Status
+from transcriptions.batch import Array
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
 from transcriptions.protocol import Iterate, Outcome, Step
 
 if TYPE_CHECKING:
     from sip_model.proof import Proof
-
-_MOST_FAILURES = 6
-_MOST_IDLE_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +44,6 @@ class Candidate:
         return (0.0 if point.violation <= tol else point.violation), point.objective
 
 
-@dataclass(frozen=True)
-class Ending:
-    """`failed` means stuck, and leaves open whether the model is feasible.
-
-    With `is_checked`, the run's best point is its answer and has been through the final check.
-    The `cause` of an optimal ending is the method's doubt about it.
-    """
-
-    status: Status
-    cause: str = ""
-    is_checked: bool = False
-
-
 class Run:
     """`best` always holds the point to return, so the run may be stopped at any time."""
 
@@ -72,22 +57,17 @@ class Run:
     ) -> None:
         self.method, self.best = attempt.method, start
         self.nlp: NLP | None = None
-        self._backend, self._search, self._settings, self._budget = (
-            attempt.backend,
-            search,
-            settings,
-            budget,
-        )
-        self._problem, self._tol = search.problem, settings.tol
+        self._backend, self._settings, self._budget = attempt.backend, settings, budget
+        self._search, self._problem, self._tol = search, search.problem, settings.tol
         self._point, self._step = start.point, start.step
-        self._nodes, self._box = Nodes(search, start.point.x, attempt.has_cheap_nodes), StepBox()
+        self._nodes = Nodes(search, start.point.x, attempt.has_cheap_nodes)
         self._nodes.add_peaks(start.point, None)
         if start.step is not None:
             # What was active before a small change will be again, whatever room it has now.
             self._nodes.add(start.point.seeds)
-        self._failures = self._idle = self._missed_peaks = 0
-        self._least_violation = self._least_overshoot = np.inf
-        self._overshoot_patience = 3
+        self._box, self._watchdog = StepBox(), Watchdog()
+        self._optimality = measures.OptimalityTest(settings.tol)
+        self._missed_peaks = 0
 
     def first_nlp(self) -> NLP:
         iterate = self._iterate(self._point, self._step)
@@ -105,12 +85,7 @@ class Run:
             self.nlp = nlp = method.build(problem, iterate, state)
             answer = self._solve(nlp)
             step = method.read(nlp, answer, state)
-            x = (
-                np.clip(step.x, problem.lower, problem.upper)
-                if np.isfinite(step.x).all()
-                else iterate.x
-            )
-            trial = self._search.at(x, self._point.seeds, thorough=self._missed_peaks > 1)
+            trial = self._search_at(step.x if np.isfinite(step.x).all() else iterate.x)
             outcome = self._judge(iterate, nlp, answer, step, trial)
             update = method.update(problem, outcome, state)
             state, proof, note = update.state, None, _note(outcome, answer, trial)
@@ -133,7 +108,7 @@ class Run:
                 return Ending(Status.iteration_limit, is_checked=True)
             if update.gives_up is not None:
                 return Ending(Status.failed, update.gives_up)
-            if (ending := self._dead_end(outcome, nlp, answer, trial)) is not None:
+            if (ending := self._watchdog.dead_end(outcome, nlp, answer, trial)) is not None:
                 return ending
             iterate = self._advance(outcome, step, trial, has_new_peaks=is_checked)
         return Ending(Status.failed, "it used up its rounds")
@@ -156,40 +131,28 @@ class Run:
             if not (box.widen() if answer.exit is Exit.INFEASIBLE else box.close(10.0)):
                 return answer
 
+    def _search_at(self, x: Array) -> Point:
+        """Quickly, unless the quick search has kept missing peaks."""
+        x = np.clip(x, self._problem.lower, self._problem.upper)
+        return self._search.at(x, self._point.seeds, thorough=self._missed_peaks > 1)
+
     def _judge(
         self, before: Iterate, nlp: NLP, answer: Answer, step: Step, trial: Point
     ) -> Outcome:
         solved, on_box = answer.exit is Exit.SOLVED, self._box.touches(nlp, trial.x)
         gaps = measures.gaps(trial, step)
         accepted = trial.is_defined
-        if (
-            accepted
-            and (on_box or not solved)
-            and trial.violation > max(before.violation, self._tol)
-        ):
+        has_grown = trial.violation > max(before.violation, self._tol)
+        if accepted and has_grown and (on_box or not solved):
             size = np.maximum(np.abs(trial.x), 1.0)
             accepted = measures.distance(trial) <= 0.05 * (np.abs(trial.x - before.x) / size).max()
-        is_optimal = solved and accepted and not on_box and self._has_no_gap(nlp, trial, gaps)
+        is_optimal = (
+            solved and accepted and not on_box and self._optimality.passes(nlp, trial, gaps)
+        )
         if not is_optimal:
             self._nodes.add_peaks(trial, step)
         after = self._iterate(trial, step)
         return Outcome(before, after, solved, accepted, on_box, gaps.node_violation, is_optimal)
-
-    def _has_no_gap(self, nlp: NLP, trial: Point, gaps: measures.Gaps) -> bool:
-        if trial.violation > self._tol:
-            return False
-        accuracy = 0.1 * min(self._tol, 1e-4) * measures.objective_scale(trial)
-        if gaps.slack > 0.1 * min(self._tol, 1e-4) * max(abs(trial.objective), 1.0):
-            return False
-        if nlp.curvature and nlp.curvature.holds_back(trial.x, accuracy):
-            return False
-        # Within tol, a constraint of tiny scale can still be badly broken. Go on while that helps.
-        overshoot = max(gaps.overshoot / accuracy, measures.distance(trial) / self._tol)
-        if overshoot > 0.9 * self._least_overshoot:
-            self._overshoot_patience -= 1
-        else:
-            self._least_overshoot, self._overshoot_patience = overshoot, 3
-        return overshoot <= 1 or self._overshoot_patience <= 0
 
     def _check(self, trial: Point) -> tuple[Point, Proof | None]:
         seeds = [np.vstack(pair) for pair in zip(trial.seeds, self._nodes.all, strict=True)]
@@ -217,27 +180,6 @@ class Run:
         )
         budget.record(record)
 
-    def _dead_end(self, outcome: Outcome, nlp: NLP, answer: Answer, trial: Point) -> Ending | None:
-        if _shows_unbounded(outcome, trial):
-            return Ending(Status.unbounded)
-        self._failures = 0 if outcome.solved and trial.is_defined else self._failures + 1
-        if answer.exit is Exit.INFEASIBLE and (nlp.is_discretization or self._failures > 1):
-            return Ending(Status.failed, "the solver found no feasible point of the NLP")
-        if self._failures >= _MOST_FAILURES:
-            if not trial.is_defined:
-                return Ending(Status.failed, trial.describe_worst())
-            return Ending(Status.failed, f"the NLP solver kept ending with {answer.message!r}")
-        is_travelling = outcome.on_box and outcome.accepted and np.abs(trial.x).max() < HORIZON / 2
-        if trial.violation <= self._tol or is_travelling:
-            self._idle, self._least_violation = 0, np.inf
-        elif trial.violation < 0.8 * self._least_violation:
-            self._idle, self._least_violation = 0, trial.violation
-        else:
-            self._idle += 1
-        if self._idle >= _MOST_IDLE_ROUNDS:
-            return Ending(Status.failed, "the violation stopped falling")
-        return None
-
     def _advance(self, outcome: Outcome, step: Step, trial: Point, has_new_peaks: bool) -> Iterate:
         accepted = outcome.accepted and trial.is_defined
         self._box.adapt(on_box=outcome.on_box, accepted=accepted, defined=trial.is_defined)
@@ -253,15 +195,6 @@ class Run:
 
 def _passes(point: Point, tol: float) -> bool:
     return point.is_defined and point.violation <= tol
-
-
-def _shows_unbounded(outcome: Outcome, trial: Point) -> bool:
-    """A point that is feasible but for rounding, at the horizon or with a boundless objective."""
-    is_far = outcome.on_box and np.abs(trial.x).max() >= HORIZON / 2
-    if not trial.is_defined or not (is_far or trial.objective < -1e20):
-        return False
-    excess, reach = measures.violated(trial)
-    return bool((excess <= outcome.after.tol + 1e-8 * reach).all())
 
 
 def _note(outcome: Outcome, answer: Answer, trial: Point) -> str:

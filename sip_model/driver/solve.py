@@ -11,9 +11,10 @@ from sip_model.driver.feasibility import has_linear_constraints, least_violated
 from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
 from sip_model.driver.methods import Attempt, Method, attempts
-from sip_model.driver.run import Candidate, Ending, Run
+from sip_model.driver.run import Candidate, Run
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start, defined_start
+from sip_model.driver.watchdog import Ending
 from sip_model.search import Point, Search
 from sip_model.solvers.plugins import HORIZON
 from sip_model.status import Status

@@ -143,14 +143,10 @@ def _dotted(plugin: str, options: Mapping[str, Any]) -> dict[str, Any]:
 def _objective_size(nlp: NLP) -> float:
     """How much f varies, judged at several points since any one may be stationary; 1 if unknown."""
     problem, sizes = nlp.problem, [0.0]
-    if nlp.objective is problem.objective:
-        for x in (
-            nlp.start,
-            problem.start,
-            np.clip(problem.start + 0.7, problem.lower, problem.upper),
-        ):
-            gradient = problem.finite.gradients(x, problem.parameter_values)[0]
-            sizes.append(np.abs(gradient * np.maximum(np.abs(x), 1.0)).max())
+    shifted = np.clip(problem.start + 0.7, problem.lower, problem.upper)
+    for x in (nlp.start, problem.start, shifted):
+        gradient = problem.finite.gradients(x, problem.parameter_values)[0]
+        sizes.append(np.abs(gradient * np.maximum(np.abs(x), 1.0)).max())
     return float(np.nanmax(sizes)) or 1.0
 
 
