@@ -156,6 +156,48 @@ def test_long_one_norms(m, method):
     assert sol.success and sol.value(x) == approx(target - target.clip(-1, 1), abs=1e-4)
 
 
+@methods
+def test_a_start_at_zero_volume_is_left(m, method):
+    low, high = m.variable("low", 3), m.variable("high", 3)
+    sides = high - low
+    m.maximize(sides[0] * sides[1] * sides[2])
+    m.subject_to([sides >= 0, ca.sumsqr(m.index("y", sm.Box(low, high))) <= 1])
+    assert m.solve(method).objective == approx(8 / 27**0.5)
+
+
+@pytest.mark.parametrize("certify", [False, "auto"])
+def test_a_resonance_far_out_on_a_half_line(highest, certify):
+    def gain(t):
+        return 1 / ca.sqrt((1 - (t / 1.5e10) ** 2) ** 2 + (t / 1.5e11) ** 2)
+
+    sol = highest(sm.Interval(0, np.inf), gain, certify=certify)
+    assert sol.objective == approx(10 / np.sqrt(1 - 1 / 400))
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_violation_beyond_the_searchs_reach_counts_once_the_prover_sees_it(m, dim):
+    x, y = m.variable("x"), m.index("y", sm.Box(np.zeros(dim), [np.inf, 1][:dim]))
+    m.subject_to(ca.if_else(y[0] >= 1e25, 2, 0) + y[dim - 1] ** 0 <= x)
+    verdict = m.check({"x": 1})
+    assert not verdict and verdict.max_violation == 2
+
+
+def test_a_constraint_that_is_tight_at_infinity(m):
+    cash, shares = m.variable("cash"), m.variable("shares")
+    price = m.index("price", sm.Interval(0, np.inf))
+    m.minimize(cash + 90 * shares)
+    m.subject_to(cash + shares * price >= ca.fmax(price - 100, 0))
+    sol = m.solve()
+    assert sol and sol.objective == approx(90) and sol.value(shares) >= 1
+
+
+def test_a_polynomial_in_raw_units(m):
+    c, t = m.variable("c", 8), m.index("t", sm.Interval(0, 100))
+    error = ca.dot(c, t ** np.arange(8.0)) - (t / 50 - 1) ** 8
+    m.minimize_worst_case(ca.fabs(error))
+    assert m.solve().objective == approx(2.0**-7, abs=1e-6)
+
+
 def test_a_symmetric_start_does_not_end_on_a_saddle(m):
     x, t = m.variable("x"), m.index("t", UNIT)
     m.maximize(x**2)

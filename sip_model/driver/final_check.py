@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from sip_model.driver.settings import Settings
 from sip_model.search import Point, Search
 from transcriptions.batch import Array
+from transcriptions.protocol import Peaks
 
 if TYPE_CHECKING:
     from sip_model.proof import Proof
@@ -38,4 +40,18 @@ def final_check(
             for position, known in enumerate(point.seeds)
         ]
         point = search.at(x, seeds, thorough=True)
+        if point.violation <= settings.tol:
+            point = _with_witnesses(point, proof.counterexamples)
     return point, proof
+
+
+def _with_witnesses(point: Point, witnesses: Mapping[int, Array]) -> Point:
+    """A violation that the prover has seen stands, even if the search can't climb from it."""
+    peaks, problem = list(point.peaks), point.problem
+    for position, points in witnesses.items():
+        family = problem.families[position]
+        values = family.values(point.x, problem.parameter_values, points)[0][:, 0]
+        if not values[worst := [values.argmax()]] <= peaks[position].top:
+            multipliers = np.zeros((1, family.domain.row_count))
+            peaks[position] = Peaks(points[worst], values[worst], multipliers)
+    return replace(point, peaks=tuple(peaks))

@@ -68,6 +68,7 @@ class Run:
         self._box, self._watchdog = StepBox(), Watchdog()
         self._optimality = measures.OptimalityTest(settings.tol)
         self._missed_peaks = 0
+        self.has_troubled_solver = False
 
     def first_nlp(self) -> NLP:
         iterate = self._iterate(self._point, self._step)
@@ -128,6 +129,7 @@ class Run:
             if answer.exit is Exit.SOLVED:
                 return answer
             self._budget.require_time()
+            self.has_troubled_solver |= answer.exit in (Exit.FAILED, Exit.LIMIT)
             if not (box.widen() if answer.exit is Exit.INFEASIBLE else box.close(10.0)):
                 return answer
 

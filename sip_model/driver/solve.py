@@ -22,6 +22,10 @@ from transcriptions.nlp import NLP
 from transcriptions.problem import Problem
 
 _SECOND_OPINION_ROUNDS = 12
+_SOLVER_TROUBLE = (
+    " The NLP solver struggled, which often means a kink in x, or terms of very different sizes "
+    "such as high powers of an index that is far from 1."
+)
 INTERRUPTED = "The solve was interrupted by Ctrl-C."
 
 
@@ -80,6 +84,10 @@ class _Solve:
 
         point = best.point.levelled
         if status is not Status.optimal:
+            if status is not Status.infeasible and any(
+                run.has_troubled_solver for run in self._runs
+            ):
+                message += _SOLVER_TROUBLE
             if point.is_defined and point.violation <= self._settings.tol:
                 message += " The returned point is feasible."
             else:

@@ -67,7 +67,8 @@ def defined_start(search: Search, start: Start, seed: int) -> Point:
     If there is none, it is the start all the same.
     """
     problem = search.problem
-    fallback = first = search.at(np.clip(start.x, problem.lower, problem.upper), start.seeds)
+    x = _off_plateau(problem, np.clip(start.x, problem.lower, problem.upper), seed)
+    fallback = first = search.at(x, start.seeds)
     if first.is_defined and _has_slopes(first):
         return first.levelled
     for x in _alternatives(problem, first.x, seed):
@@ -77,6 +78,25 @@ def defined_start(search: Search, start: Start, seed: int) -> Point:
         if point.is_defined and not fallback.is_defined:
             fallback = point
     return fallback.levelled
+
+
+def _off_plateau(problem: Problem, x: Array, seed: int) -> Array:
+    """x, or if the objective has no slope there, a better point nearby.
+
+    A volume at zero size is as bad as can be, yet every solver takes it for a solution.
+    """
+    finite, p = problem.finite, problem.parameter_values
+    if finite.gradients(x, p)[0].any() or finite.objective.is_constant():
+        return x
+    steps = np.random.default_rng([seed, 4]).uniform(-0.1, 0.1, (128, len(x)))
+    steps[:16] = np.abs(steps[:16])
+    trials = np.clip(x + steps * np.maximum(np.abs(x), 1.0), problem.lower, problem.upper)
+    level, better = finite.values(x, p)[0], []
+    for k, trial in enumerate(trials):
+        objective, rows = finite.values(trial, p)
+        if objective < level:
+            better.append((finite.excess(rows).max(initial=0.0), objective, k))
+    return trials[min(better)[2]] if better else x
 
 
 def _has_slopes(point: Point) -> bool:

@@ -101,13 +101,19 @@ class Check:
     def _find(self, constraint: Constraint | str) -> tuple[int | None, Statement]:
         """Its position as `Origin.constraint` counts, and how it was written."""
         if not isinstance(constraint, Constraint | str):
-            raise InputError("pass the handle that subject_to returned, or the constraint's name")
+            raise InputError("pass one handle from subject_to, or one constraint's name")
         statements = [*enumerate(self._declared.constraints), (None, self._declared.objective)]
         for position, statement in statements:
             if statement is not None and constraint in (statement.handle, statement.handle.name):
                 return position, statement
         name = constraint if isinstance(constraint, str) else constraint.name
-        raise InputError(f"{name!r} is not a constraint of the model as it was solved")
+        known = ", ".join(repr(s.handle.name) for _, s in statements[:12] if s is not None)
+        raise InputError(
+            f"{name!r} is not a constraint of the model as it was solved: it has {known}"
+        )
+
+    def __bool__(self) -> bool:
+        return self.feasible
 
     def _title(self) -> str:
         if self.feasible:

@@ -163,6 +163,9 @@ class Solution(Check):
         values = {block.name: shaped(point.x[block.entries], block.shape) for block in blocks}
         return Start(as_point(problem, values, partial=True))
 
+    def __bool__(self) -> bool:
+        return self.success
+
     def _title(self) -> str:
         return f"{self.status}: {self.message}"
 

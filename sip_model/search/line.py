@@ -23,7 +23,7 @@ def line_maxima(
 ) -> tuple[Array, Array]:
     """Points and values; where g is undefined at a sample, just that point with the value NaN."""
     grid = _with_seeds(grid, seeds)
-    values = family.values(x, p, grid[:, None])[0][:, 0]
+    grid, values = _outward(family, x, p, grid, family.values(x, p, grid[:, None])[0][:, 0])
     for refinements in range(_MOST_REFINEMENTS + 1):
         if not (top := values.max()) < np.inf:
             return grid[values.argmax(), None], np.array([np.nan])
@@ -53,6 +53,18 @@ def line_maxima(
     return peaks[:, 0], peaks[:, 1]
 
 
+def _outward(family: Family, x: Array, p: Array, grid: Array, values: Array) -> tuple[Array, Array]:
+    """More samples on an infinite side where g is still rising, for as far as it stays finite."""
+    for bound, last, inner in ((family.domain.lower[0], 0, 1), (family.domain.upper[0], -1, -2)):
+        if math.isinf(bound) and values[last] > values[inner] + 1e-9 * abs(values[last]):
+            far = grid[last] * np.geomspace(1.01, 1e9, len(grid) // 2)
+            heights = family.values(x, p, far[:, None])[0][:, 0]
+            grid = np.concatenate([grid, far[heights < np.inf]])
+            values = np.concatenate([values, heights[heights < np.inf]])[grid.argsort()]
+            grid.sort()
+    return grid, values
+
+
 def _with_seeds(grid: Array, seeds: Array) -> Array:
     """Two samples at almost the same place would tie, and cut off a peak's bracket."""
     if not len(seeds):
@@ -61,7 +73,7 @@ def _with_seeds(grid: Array, seeds: Array) -> Array:
     places = 1 + grid[1:-1].searchsorted(seeds)
     left, right = grid[places - 1], grid[places]
     least = 1e-7 * (right - left)
-    apart = np.minimum(seeds - left, right - seeds) > least
+    apart = np.minimum(abs(seeds - left), abs(right - seeds)) > least
     apart[1:] &= seeds[1:] - seeds[:-1] > least[1:]
     return np.sort(np.concatenate([grid, seeds[apart]]), kind="stable")
 

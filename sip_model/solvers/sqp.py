@@ -23,6 +23,7 @@ from transcriptions.qp import solve_qp
 _MOST_ITERATIONS = 100
 _MOST_RELAXED_STEPS = 12
 _MOST_ESCAPES = 3
+_HUGE = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class _SQP:
         self.damping = 1e-7 if self.model.has_linear_nodes or nlp.is_warm else 0.1
         self.radius = np.inf if self.model.has_linear_rows else 1.0
         self.penalty, self.iterations = 0.0, 0
-        self.identity = np.eye(len(nlp.start))
+        self.identity, self.least_size = np.eye(len(nlp.start)), np.ones(len(nlp.start))
         self._restart(nlp.start)
 
     def _clipped(self, x: Array) -> Array:
@@ -106,8 +107,13 @@ class _SQP:
         return bool((self.model.excess(self.rows) <= allowed).all())
 
     def _linearize(self) -> None:
-        self.size = np.maximum(abs(self.x), 1.0)
         gradient, jacobian = self.model.gradients(self.x)
+        if self.iterations == 1 and self.model.has_linear_nodes and len(jacobian) > len(self.x):
+            # The coefficient of t⁷ on [0, 100] is small by nature, and so are its steps.
+            columns = abs(jacobian).max(axis=0)
+            usual = max(columns[columns > 0].min(initial=np.inf), 1.0)
+            self.least_size = 1 / np.maximum(columns / (100 * usual), 1.0)
+        self.size = np.maximum(abs(self.x), self.least_size)
         self.gradient, jacobian = gradient * self.size, jacobian * self.size
         self.steepness = (self.gradient @ self.gradient) ** 0.5
         self.lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
@@ -153,6 +159,9 @@ class _SQP:
         lower = np.maximum((self.nlp.lower - self.x) / self.size, -self.radius)
         upper = np.minimum((self.nlp.upper - self.x) / self.size, self.radius)
         limits, remaining = -self.rows / self.lengths, 0.0
+        if self.lengths.max(initial=0.0) > _HUGE:
+            # Rounding alone would break such a row by more than tol, so stay a hair inside it.
+            limits -= 1e-13 * ((self.lengths > _HUGE) & ~model.is_equality)
         for attempt in range(5):
             quadratic = hessian + weight * metric
             is_near = self.nlp.is_warm or self.iterations > 1
