@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
 
 from sip_model.driver.methods import Method, fitting_methods, named_method
+from sip_model.driver.settings import require
 from sip_model.errors import MethodError
 from sip_model.model import Model
 from sip_model.results.display import Rows, html_table, text_table
@@ -79,6 +80,8 @@ class Comparison(Sequence[Row]):
 
 def compare(model: Model, methods: Iterable[Method] | None = None, **options: Any) -> Comparison:
     """Solve `model` by each of `methods`, or by all that fit, with the options of `Model.solve`."""
+    require("The first argument of compare", model, isinstance(model, Model), "a Model")
+    require("method", options.get("method"), "method" not in options, "given as methods=[...]")
     if methods is None:
         methods = fitting_methods(model._problem())
     chosen = [methods] if isinstance(methods, str) else list(methods)

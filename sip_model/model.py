@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import fields
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,7 @@ from sip_model.driver.settings import Certify, Settings, require
 from sip_model.driver.solve import first_nlp
 from sip_model.driver.starts import Start
 from sip_model.driver.tasks import Task, run_all
+from sip_model.errors import explains_options, require_known
 from sip_model.export import NLP
 from sip_model.modelling.builder import Builder
 from sip_model.modelling.inputs import blaming, is_count
@@ -33,6 +35,7 @@ WarmStart = Solution | Mapping[str, Any] | None
 class Model(Builder):
     """A semi-infinite program: minimize f(x) subject to g(x, y) ≤ 0 for every y in a set."""
 
+    @explains_options
     def solve(
         self,
         method: Method = "auto",
@@ -108,6 +111,9 @@ class Model(Builder):
 
         The solves are independent, so they give the same on an `executor`. The model is unchanged.
         """
+        require_known("sweep", options, [field.name for field in fields(Settings)])
+        is_listing = isinstance(values, Iterable) and not isinstance(values, ca.SX | ca.DM | str)
+        require("values", values, is_listing, "a list, after the parameter")
         settings = Settings(**options)
         with blaming("sweep"):
             problems = [self._problem(self._parameter_value(parameter, value)) for value in values]
@@ -120,6 +126,7 @@ class Model(Builder):
         problem = self._problem()
         return NLP(first_nlp(problem, method, Start(problem.start)).flatten())
 
+    @explains_options
     def check(
         self, values: Mapping[str, Any], *, tol: float = 1e-6, certify: Certify = "auto"
     ) -> Check:

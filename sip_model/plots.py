@@ -52,7 +52,7 @@ def _text(name: str) -> str:
 
 def plot_constraints(views: Sequence[ConstraintView], ax: Axes | None) -> Figure:
     if not views:
-        raise InputError("there is no for-all constraint to draw")
+        raise InputError("there is no for-all constraint to draw: a finite one has no picture")
     if ax is not None and len(views) > 1:
         raise InputError("one ax takes one constraint: name it, as in plot(constraint, ax)")
     # Of very many, show those that are closest to their limit.
@@ -168,7 +168,9 @@ def plot_comparison(rows: Sequence[Row], ax: Axes | None) -> Figure:
     figure, (ax,) = _axes(ax)
     colours = ["C0" if row.status == "optimal" else "lightgray" for row in rows]
     bars = ax.barh(range(len(rows)), [row.seconds for row in rows], color=colours)
-    labels = [f"{r.status}, {r.objective:.7g}" if r.solution else "doesn't fit" for r in rows]
+    labels = [
+        f"{r.status}, {r.objective:.7g}" if r.solution is not None else "doesn't fit" for r in rows
+    ]
     ax.bar_label(bars, labels, padding=4, fontsize="small")
     ax.set_yticks(range(len(rows)), [_text(row.method) for row in rows])
     ax.margins(x=0.6)

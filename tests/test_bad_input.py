@@ -15,6 +15,7 @@ MISTAKES = {
     "casadi.MX": lambda m, x, t: m.subject_to(ca.MX.sym("z") <= 1, name="bad"),
     "not a comparison": lambda m, x, t: m.subject_to(x[0] + t, name="bad"),
     "strict": lambda m, x, t: m.subject_to(x[0] < t, name="bad"),
+    "compares a comparison": lambda m, x, t: m.subject_to((0 <= x[0]) <= 1, name="bad"),
     "as a list": lambda m, x, t: m.subject_to(ca.logic_and(x[0] <= 1, x[1] <= 1), name="bad"),
     "false whatever": lambda m, x, t: m.subject_to([x[0] <= -5, 0 * x[0] <= -1], name="bad"),
     "doesn't fit the shape": lambda m, x, t: m.variable("bad", 3, lb=[0, 1]),
@@ -60,6 +61,12 @@ def test_a_mistake_is_named_with_its_line(parts, cause):
         ("no value for", lambda m, x, t: m.check({})),
         ("not a variable", lambda m, x, t: m.check({"x": 1, "z": 2})),
         ("doesn't fit", lambda m, x, t: m.solve(warm_start={"x": [1, 2, 3]})),
+        ("Did you mean 'time_limit'", lambda m, x, t: m.solve(timelimit=3)),
+        ("go in its class", lambda m, x, t: m.solve("entropy", rho=10)),
+        ("It has: name, shape, lb", lambda m, x, t: m.variable("v", bounds=(0, 1))),
+        ("as one list", lambda m, x, t: m.subject_to(x >= 0, x <= 1)),
+        ("sweep at .* has no option", lambda m, x, t: m.sweep("p", [1], starts=3)),
+        ("a Model", lambda m, x, t: sm.compare(["kkt"], m)),
         ("tol", lambda m, x, t: m.solve(tol=-1)),
         ("certify", lambda m, x, t: m.solve(certify="yes")),
         ("starts", lambda m, x, t: m.solve(starts=0)),
@@ -149,3 +156,8 @@ def test_a_huge_grid_is_refused(m):
     m.subject_to(ca.sum1(y) <= x)
     with pytest.raises(sm.MethodError, match=r"limit is 1,000,000.*'exchange'"):
         m.solve(sm.Grid(points=100))
+
+
+def test_a_misspelt_option_of_a_method():
+    with pytest.raises(sm.MethodError, match="Did you mean 'rho'"):
+        sm.Entropy(roh=1)

@@ -21,7 +21,7 @@ from transcriptions.batch import Array
 from transcriptions.flat import Answer
 from transcriptions.lifting import hyperbola, lifted_hyperbola, sparse_sum
 from transcriptions.nlp import NLP
-from transcriptions.options import require_between, require_choice
+from transcriptions.options import Options, require_between, require_choice
 from transcriptions.penalties import Progress, Terms, Units, is_negligible, may_sharpen, read_terms
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
@@ -87,7 +87,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class AugmentedLagrangian:
+class AugmentedLagrangian(Options):
     """Treat the smoothed mean violation Φ as one equality, with a multiplier and a penalty.
 
     Attributes:

@@ -20,7 +20,7 @@ from transcriptions.batch import Array
 from transcriptions.flat import Answer
 from transcriptions.lifting import hyperbola, lifted_hyperbola, sparse_sum
 from transcriptions.nlp import NLP
-from transcriptions.options import require_between, require_choice
+from transcriptions.options import Options, require_between, require_choice
 from transcriptions.penalties import Progress, is_negligible, may_sharpen
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
@@ -102,7 +102,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class Entropy:
+class Entropy(Options):
     """Replace each for-all constraint by its entropy γ_ρ, and let ρ grow.
 
     Attributes:

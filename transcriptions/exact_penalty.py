@@ -17,7 +17,7 @@ import numpy as np
 
 from transcriptions.flat import Answer
 from transcriptions.nlp import NLP
-from transcriptions.options import MethodError, require_between
+from transcriptions.options import MethodError, Options, require_between
 from transcriptions.penalties import Progress, Terms, Units, read_terms
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
@@ -31,7 +31,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class ExactPenalty:
+class ExactPenalty(Options):
     """Let the NLP choose how sharply violation is penalized, and raise the price of leniency.
 
     Attributes:

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from transcriptions.flat import Answer
 from transcriptions.nlp import NLP
-from transcriptions.options import require_choice
+from transcriptions.options import Options, require_choice
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
 from transcriptions.ridges import follow_ridges, may_have_been_stopped
@@ -21,7 +21,7 @@ class _Pace(Enum):
 
 
 @dataclass(frozen=True)
-class Exchange:
+class Exchange(Options):
     """Impose each constraint at the driver's nodes, which gain the worst points of every round.
 
     `reduction` adds the curvature of the moving active points to the objective, for quadratic

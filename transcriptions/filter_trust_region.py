@@ -26,7 +26,7 @@ from transcriptions.lower_level import (
     with_tracks,
 )
 from transcriptions.nlp import NLP
-from transcriptions.options import require_between, require_choice, require_count
+from transcriptions.options import Options, require_between, require_choice, require_count
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update
 from transcriptions.semismooth import System
@@ -57,7 +57,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class FilterTrustRegion:
+class FilterTrustRegion(Options):
     """Solve the optimality conditions of both levels by regularized Gauss–Newton steps.
 
     Attributes:

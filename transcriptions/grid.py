@@ -10,7 +10,7 @@ import numpy as np
 from transcriptions.batch import Array
 from transcriptions.flat import Answer
 from transcriptions.nlp import NLP
-from transcriptions.options import require_count
+from transcriptions.options import Options, require_count
 from transcriptions.problem import Domain, Problem
 from transcriptions.projection import project
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
@@ -21,7 +21,7 @@ _Grids = tuple[Array, ...]
 
 
 @dataclass(frozen=True)
-class Grid:
+class Grid(Options):
     """Impose each constraint at `points` evenly spaced nodes an axis.
 
     The grid covers the set's bounding box, and nodes outside the set move onto its boundary.

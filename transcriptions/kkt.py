@@ -22,7 +22,7 @@ from transcriptions.flat import Answer
 from transcriptions.lower_level import LowerLevel, Track, tracks_at, vanishing_set, with_tracks
 from transcriptions.nlp import NLP
 from transcriptions.node_rows import at_nodes
-from transcriptions.options import require_between, require_choice
+from transcriptions.options import Options, require_between, require_choice
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update
 from transcriptions.reduction import nearest
@@ -129,7 +129,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class KKT:
+class KKT(Options):
     """Track each lower level's peaks by their KKT conditions, and take τ to zero.
 
     Attributes:

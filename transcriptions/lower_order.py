@@ -18,7 +18,7 @@ import numpy as np
 
 from transcriptions.flat import Answer
 from transcriptions.nlp import NLP
-from transcriptions.options import require_between
+from transcriptions.options import Options, require_between
 from transcriptions.penalties import (
     Progress,
     Terms,
@@ -40,7 +40,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class LowerOrder:
+class LowerOrder(Options):
     """Penalize each violation u by a smoothing of q·u^v; raise q and narrow the smoothing.
 
     Attributes:

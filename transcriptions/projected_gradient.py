@@ -25,7 +25,13 @@ from transcriptions.entropy import add_penalty, entropies, is_too_weak, surcharg
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
 from transcriptions.node_rows import at_nodes
-from transcriptions.options import MethodError, require_between, require_choice, require_count
+from transcriptions.options import (
+    MethodError,
+    Options,
+    require_between,
+    require_choice,
+    require_count,
+)
 from transcriptions.penalties import Progress, is_negligible, may_sharpen
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update, needs_fixed_nodes
@@ -52,7 +58,7 @@ class _Reached(Answer):
 
 
 @dataclass(frozen=True)
-class ProjectedGradient:
+class ProjectedGradient(Options):
     """Minimize the smoothed exact penalty by projected gradient steps, with no NLP solver.
 
     Attributes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +21,7 @@ from transcriptions import (
     ProjectedGradient,
 )
 from transcriptions.disjunctive import Disjunctive
+from transcriptions.options import suggestion
 from transcriptions.problem import Family, Problem
 from transcriptions.protocol import Transcription
 
@@ -99,11 +99,11 @@ def named_method(method: Any) -> Transcription[Any]:
         if method in METHODS:
             return METHODS[method]()
         known = ["auto", *METHODS]
-        guesses = [
-            f" Did you mean {n!r}?" for n in difflib.get_close_matches(method.lower(), known, 1)
-        ]
+        hint = suggestion(method, known)
+        if method in ("ipopt", "sqpmethod"):
+            hint = f" For that NLP solver, pass solver={method!r}."
         raise MethodError(
-            f"The method {method!r} at {user_line()} is unknown.{''.join(guesses)} "
+            f"The method {method!r} at {user_line()} is unknown.{hint} "
             f"The methods are {', '.join(map(repr, known))}."
         )
     if isinstance(method, type):

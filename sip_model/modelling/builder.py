@@ -9,9 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sip_model.errors import ModelError, user_line
+from sip_model.errors import ModelError, explains_options, user_line
 from sip_model.modelling.cells import check_product_size
-from sip_model.modelling.comparisons import Row, as_comparison, comparison_rows
+from sip_model.modelling.comparisons import COMPARISONS, Row, as_comparison, comparison_rows
 from sip_model.modelling.declarations import (
     Constraint,
     Declarations,
@@ -41,8 +41,6 @@ from sip_model.sets import IndexSet
 from transcriptions.batch import Array
 from transcriptions.problem import KINKS, Problem
 
-_COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
-
 
 class Builder:
     """A call that raises leaves the model as it was."""
@@ -55,6 +53,7 @@ class Builder:
         self._owners: dict[int, Symbol] = {}
         self._frozen: tuple[Declarations, Problem] | None = None
 
+    @explains_options
     def variable(
         self, name: str, shape: Any = 1, lb: Any = -np.inf, ub: Any = np.inf, init: Any = None
     ) -> ca.SX:
@@ -77,6 +76,7 @@ class Builder:
         self._declared = replace(self._declared, variables=(*self._declared.variables, variable))
         return self._register(variable)
 
+    @explains_options
     def parameter(self, name: str, shape: Any = 1, value: Any = None) -> ca.SX:
         """Data that `set_value` can change between solves, with nothing rebuilt."""
         with blaming(f"Parameter {name!r}"):
@@ -122,11 +122,14 @@ class Builder:
         self._declared = replace(self._declared, indices=(*self._declared.indices, index))
         return self._register(index)
 
+    @explains_options
     def subject_to(self, comparison: Any, name: str | None = None) -> Any:
         """Require a <= b, a >= b or a == b, entry by entry, for all values of its indices.
 
         Returns the constraint's handle. A list of comparisons gives a list of handles.
         """
+        if isinstance(name, ca.SX):
+            raise ModelError(f"subject_to at {user_line()} takes several comparisons as one list.")
         if isinstance(comparison, np.ndarray) and comparison.dtype == object:
             comparison = list(comparison.ravel())
         is_list = isinstance(comparison, list | tuple) or hasattr(comparison, "__next__")
@@ -184,7 +187,7 @@ class Builder:
             has_kinks = bool(operations(expression) & KINKS)
             rows = []
             for k, entry in enumerate(entries(-expression if maximize else expression)):
-                if (entry.dep(0) if entry.op() == ca.OP_NEG else entry).op() in _COMPARISONS:
+                if (entry.dep(0) if entry.op() == ca.OP_NEG else entry).op() in COMPARISONS:
                     raise InputError("it is a comparison: pass those to subject_to")
                 rows += [
                     Row(piece, k) for piece in (smooth_pieces(entry) if has_kinks else [entry])
@@ -257,7 +260,7 @@ class Builder:
             if index.is_symbolic and not index.moves and seems_empty(index.cells, problem.p, p):
                 raise ModelError(
                     f"Index {index.name!r} at {index.line}: its set is empty at the current "
-                    "values of the parameters."
+                    f"values of the parameters, {np.array2string(p, threshold=8)}."
                 )
         return problem
 

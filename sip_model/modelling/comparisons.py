@@ -13,6 +13,8 @@ from sip_model.modelling.inputs import NAN_ADVICE, InputError, as_expression, en
 from sip_model.modelling.splitting import smooth_pieces
 from transcriptions.problem import KINKS
 
+COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
+
 
 @dataclass(frozen=True, eq=False)
 class Row:
@@ -45,6 +47,10 @@ def comparison_rows(comparison: ca.SX) -> list[Row]:
     rows = []
     for position, entry in enumerate(entries(comparison)):
         operation = entry.op()
+        if operation in COMPARISONS and (
+            entry.dep(0).op() in COMPARISONS or entry.dep(1).op() in COMPARISONS
+        ):
+            raise InputError("it compares a comparison: write a <= e <= b as [a <= e, e <= b]")
         if operation == ca.OP_EQ:
             rows.append(Row(_difference(entry), position, entry.dep(0)))
         elif operation == ca.OP_LE:

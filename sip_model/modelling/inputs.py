@@ -54,6 +54,7 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
         if not hasattr(value, "to_numpy"):
             raise ForeignInputError(
                 f"{what} must be numbers or casadi.SX expressions, not {type(value).__name__}"
+                + " (for no bound, write np.inf)" * (value is None)
             )
         return as_data(value.to_numpy(), what)
     if np.asarray(value).dtype.kind not in "biuf":
