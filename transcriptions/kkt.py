@@ -180,6 +180,8 @@ class KKT(Options):
         points = [step.values[f"index_{k}"] for k in range(count)]
         weights = np.array([of_g[0] for of_g in multipliers[:count]])
         forces = np.array([np.abs(of_rows).max() for of_rows in multipliers[count:]])
+        for k, of_rows in enumerate(multipliers[count:]):
+            points[k] = _bearing_point(nlp, state.tracks[k], step.x, points[k], weights[k], of_rows)
         return replace(
             step,
             masses=with_tracks(step.masses, state.tracks, points, weights),
@@ -228,6 +230,26 @@ def _tracks(problem: Problem, iterate: Iterate, floor: float) -> list[Track]:
         if not family.origin.is_equality and family.domain.points is None
         for track in tracks_at(problem, iterate, position, floor)
     ]
+
+
+def _bearing_point(
+    nlp: NLP, track: Track, x: Array, point: Array, weight: float, of_rows: Array
+) -> Array:
+    """Where a track's weight acts on x: at its point, unless it lies on a flat stretch.
+
+    There the rows ∇ᵤℒ = 0 bear a force μ too, and λ·∇ₓg(u) + μ·∇ᵤ∇ₓg(u) ≈ λ·∇ₓg(u + μ/λ).
+    """
+    force, problem = of_rows[: len(point)], nlp.problem
+    if not np.abs(force).max() > 1e-3 * weight > 0:
+        return point
+    level = LowerLevel.of(problem, track.position)
+    pair = np.array([point, point + force / (weight * _scale(nlp, track))])
+    g, _, rows, _ = level.conditions(
+        x, problem.parameter_values, pair, np.zeros((2, level.row_count))
+    )
+    rows[:, level.inequality_count :] = np.abs(rows[:, level.inequality_count :])
+    is_level = abs(g[1, 0] - g[0, 0]) <= 0.1 * nlp.iterate.tol
+    return pair[1] if is_level and (rows[1] <= 1e-9).all() else point
 
 
 def _obstacles(problem: Problem, outcome: Outcome, tracks: list[Track]) -> list[Track]:
