@@ -25,7 +25,7 @@ import sip_model as sm
 
 REPEATS = 15
 PYROS_SECONDS = 60
-MOST_GRID_NODES = 30_000
+GRID_SECONDS = 5
 
 
 def passes(case, x):
@@ -56,9 +56,12 @@ def median_times(case, solvers):
 
 def coarsest_grid(case):
     """Finding it is not charged to the peer."""
-    count = 3
-    while count ** len(case.low) <= MOST_GRID_NODES:
-        if passes(case, peers.ipopt_on_grid(case, count)):
+    count, taken = 3, 0.0
+    while taken < GRID_SECONDS:
+        began = time.perf_counter()
+        x = peers.ipopt_on_grid(case, count)
+        taken = time.perf_counter() - began
+        if passes(case, x):
             return partial(peers.ipopt_on_grid, case, count)
         count = count + 1 if count < 8 else round(1.3 * count)
     return None
