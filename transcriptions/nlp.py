@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -206,5 +207,5 @@ def _block(part: _Part, start: int) -> Block:
 
 
 def _by_name(parts: list[_Part], vector: Array) -> dict[str, Array]:
-    ends = np.cumsum([len(part.start) for part in parts], dtype=int)
+    ends = accumulate(len(part.start) for part in parts)
     return {p.name: vector[end - len(p.start) : end] for p, end in zip(parts, ends, strict=True)}

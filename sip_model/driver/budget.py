@@ -52,10 +52,9 @@ class Budget:
             )
 
     def record(self, record: Round) -> None:
-        if not self.history:
-            self.say(LOG_HEADER)
+        if self._settings.verbose:
+            self.say(log_line(record) if self.history else f"{LOG_HEADER}\n{log_line(record)}")
         self.history.append(record)
-        self.say(log_line(record))
         if self._settings.callback is not None and self._settings.callback(record):
             self._told_to_stop = True
 

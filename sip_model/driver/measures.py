@@ -82,7 +82,8 @@ def violated(point: Point) -> tuple[Array, Array]:
     """Each positive excess, and how much a relative change of 1 in x would change it."""
     problem, x, count = point.problem, point.x, len(point.rows)
     size, p = np.maximum(np.abs(x), 1.0), problem.parameter_values
-    broken = np.flatnonzero(point.excess > 0)
+    if not len(broken := np.flatnonzero(point.excess > 0)):
+        return np.zeros(0), np.zeros(0)
     rows = broken[broken < count]
     reach = list(np.abs(problem.finite.gradients(x, p)[1 + rows]) @ size) if len(rows) else []
     for position in broken[broken >= count] - count:

@@ -49,6 +49,8 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = value.tolist()
     if isinstance(value, list | tuple | range):
+        if all(type(item) in (int, float) for item in value):
+            return as_data(np.array(value, dtype=float), what)
         return _stacked([as_data(item, what) for item in value], what)
     if not isinstance(value, int | float | np.number | np.ndarray):
         if not hasattr(value, "to_numpy"):
@@ -87,6 +89,8 @@ def as_expression(value: Any, what: str) -> ca.SX:
 
 def as_numbers(value: Any, shape: tuple[int, int], what: str) -> Array:
     """`value` broadcast to `shape`, and flattened column by column as CasADi does."""
+    if isinstance(value, float) and not math.isnan(value):
+        return np.full(shape[0] * shape[1], value)
     data = as_data(value, what)
     if isinstance(data, ca.SX):
         if not data.is_constant():
