@@ -107,7 +107,7 @@ def test_a_solution_far_away(m, method, size):
 
 
 @methods
-@pytest.mark.parametrize("scales", [(1e-6, 1e6), (1e8, 1), (1e-9, 1)])
+@pytest.mark.parametrize("scales", [(1e-6, 1e6), (1e8, 1), (1e-8, 1), (1e-9, 1)])
 def test_constraints_of_very_different_scales(m, method, scales):
     x, t = m.variable("x", (3, 2)), m.index("t", UNIT)
     m.minimize(ca.sum2(x[0, :] + x[1, :] / 2 + x[2, :] / 3))

@@ -61,7 +61,7 @@ def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> No
             )
             continue
         level = LowerLevel.of(problem, track.position)
-        scale = _scale(nlp, track)
+        scale = _scale(problem, nlp.iterate, track.position)
         count, start = level.inequality_count, track.multipliers / scale
         rows = level.conditions(
             nlp.start, problem.parameter_values, track.point[None], start[None]
@@ -84,11 +84,11 @@ def add_tracks(nlp: NLP, tracks: list[Track], kind: NCP, tau_value: float) -> No
     nlp.keep_sparse = True
 
 
-def _scale(nlp: NLP, track: Track) -> float:
+def _scale(problem: Problem, iterate: Iterate, position: int) -> float:
     """1, or a small power of 1,000 for a g so faint that the smoothing would drown it."""
-    family, x = nlp.problem.families[track.position], nlp.start
-    points = np.vstack([track.point, nlp.iterate.nodes[track.position][:20]])
-    values, gradients = family.gradients(x, nlp.problem.parameter_values, points)
+    family = problem.families[position]
+    points = np.vstack([iterate.peaks[position].points[:1], iterate.nodes[position][:20]])
+    values, gradients = family.gradients(iterate.x, problem.parameter_values, points)
     size = np.nanmax(np.abs(np.hstack([values, gradients])), initial=0.0)
     return float(1000 ** np.ceil(np.log10(size) / 3 - 0.2)) if 0 < size < 1e-3 else 1.0
 
@@ -112,7 +112,8 @@ def outdone(problem: Problem, outcome: Outcome, allowance: float) -> list[int]:
             continue
         values = family.values(after.x, problem.parameter_values, masses.points)[0]
         rows = 2 * family.domain.dim + family.domain.row_count
-        if after.peaks[position].top > values.max(initial=0.0) + after.tol + rows * allowance:
+        lead = after.peaks[position].top - values.max(initial=0.0)
+        if lead > 0 and lead > (after.tol + rows * allowance) * _scale(problem, after, position):
             found.append(position)
     return found
 
@@ -242,13 +243,16 @@ def _bearing_point(
     force, problem = of_rows[: len(point)], nlp.problem
     if not np.abs(force).max() > 1e-3 * weight > 0:
         return point
-    level = LowerLevel.of(problem, track.position)
-    pair = np.array([point, point + force / (weight * _scale(nlp, track))])
+    level, scale = (
+        LowerLevel.of(problem, track.position),
+        _scale(problem, nlp.iterate, track.position),
+    )
+    pair = np.array([point, point + force / (weight * scale)])
     g, _, rows, _ = level.conditions(
         x, problem.parameter_values, pair, np.zeros((2, level.row_count))
     )
     rows[:, level.inequality_count :] = np.abs(rows[:, level.inequality_count :])
-    is_level = abs(g[1, 0] - g[0, 0]) <= 0.1 * nlp.iterate.tol
+    is_level = abs(g[1, 0] - g[0, 0]) <= 0.1 * nlp.iterate.tol * scale
     return pair[1] if is_level and (rows[1] <= 1e-9).all() else point
 
 
