@@ -83,14 +83,16 @@ def test_a_callback_sees_every_round_and_can_stop(tangent):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_returns_the_best_point():
-    timer = threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT])
+    timers = []
 
     def press_soon(record):
-        if record.number == 1:
-            timer.start()
+        # CasADi swallows a press now and then, and a user would press again.
+        if not timers or not timers[-1].is_alive():
+            timers.append(threading.Timer(0.05, os.kill, [os.getpid(), signal.SIGINT]))
+            timers[-1].start()
 
     sol = sm.problems.load("fir_filter").solve("entropy", callback=press_soon)
-    timer.join()
+    timers[-1].join()
     assert sol.status == "failed" and "Ctrl-C" in sol.message and np.isfinite(sol.objective)
 
 

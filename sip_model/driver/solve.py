@@ -16,7 +16,7 @@ from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start, defined_start
 from sip_model.driver.watchdog import Ending
 from sip_model.search import Point, Search
-from sip_model.solvers.plugins import HORIZON
+from sip_model.solvers.plugins import HORIZON, is_interrupt
 from sip_model.status import Status
 from transcriptions.nlp import NLP
 from transcriptions.problem import Problem
@@ -76,11 +76,12 @@ class _Solve:
             ending = self._attempt_all(first)
             status, message = ending.status, self._explain(ending)
             best = self._runs[-1].best if ending.is_checked else self._checked_best(may_prove=True)
-        except (StopError, KeyboardInterrupt) as stop:
-            status, message = Status.failed, INTERRUPTED
-            if isinstance(stop, StopError):
-                status, message = stop.status, stop.message
-            best = self._checked_best(may_prove=False)
+        except StopError as stop:
+            status, message, best = stop.status, stop.message, self._checked_best(may_prove=False)
+        except BaseException as error:
+            if not is_interrupt(error):
+                raise
+            status, message, best = Status.failed, INTERRUPTED, self._checked_best(may_prove=False)
 
         point = best.point.levelled
         if status is not Status.optimal:

@@ -59,6 +59,15 @@ def raise_if_interrupted(solver: ca.Function) -> None:
         raise KeyboardInterrupt
 
 
+def is_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C inside a call of CasADi comes out as some other error, with the interrupt beneath."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
+            return True
+        error = error.__context__
+    return False
+
+
 class PluginSolver:
     """`options` are those of `casadi.nlpsol`; IPOPT's own may also go without their prefix."""
 
@@ -87,8 +96,8 @@ class PluginSolver:
                 ubg=flat.row_upper,
             )
         except RuntimeError as error:
-            if "KeyboardInterrupt" in str(error):
-                raise KeyboardInterrupt from None
+            if is_interrupt(error):
+                raise
             message = str(error).splitlines()[-1]
             return Answer(Exit.FAILED, flat.start, np.zeros(len(flat.row_lower)), message)
         raise_if_interrupted(solver)
@@ -117,6 +126,8 @@ class PluginSolver:
             try:
                 solver = ca.nlpsol("solver", self._plugin, oracle, options)
             except RuntimeError as error:
+                if is_interrupt(error):
+                    raise
                 cause = " ".join(line for line in str(error).splitlines()[1:4] if line.strip())
                 raise ModelError(
                     f"The solver {self._plugin!r} can't be set up; check solver_options. {cause}"
