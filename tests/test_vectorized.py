@@ -20,8 +20,8 @@ def test_an_operation_on_many_points(m, name):
     y = m.index("y", sm.Box([0, 0], 1))
     values = np.concatenate([SPECIAL, np.random.default_rng(0).normal(size=20)])
     points = np.array(np.meshgrid(values, values)).reshape(2, -1).T
-    # The second row passes infinities and NaN to the operation.
-    arguments = [ca.vertcat(y[0], 1 / y[0] + ca.sqrt(y[1])), ca.vertcat(y[1], ca.log(y[1]))]
+    # The second row passes infinities and NaN, by operations that every library rounds alike.
+    arguments = [ca.vertcat(y[0], 1 / y[0] + ca.sqrt(y[1])), ca.vertcat(y[1], -1 / ca.sqrt(y[1]))]
     count = 1 if name in UNARY.split() else 3 if name == "if_else" else 2
     expression = getattr(ca, name)(*[*arguments, y][:count])
     expected = ca.Function("f", [y], [expression])(points.T).full().T
