@@ -16,14 +16,17 @@ _MOST_WORK = 4e8
 _MOST_PEAKS = 20_000
 # Peaks this many samples apart, or fewer, hint at others that the samples miss.
 _CROWDED = 6
+# Multiples of the last sample on an infinite side.
+_FARTHER = 1e9
+_LADDER = 10.0 ** np.arange(42)
 
 
 def line_maxima(
     family: Family, x: Array, p: Array, grid: Array, seeds: Array
 ) -> tuple[Array, Array]:
     """Points and values; where g is undefined at a sample, just that point with the value NaN."""
-    grid = _with_seeds(grid, seeds)
-    grid, values = _outward(family, x, p, grid, family.values(x, p, grid[:, None])[0][:, 0])
+    grid = _with_seeds(_outward(family, x, p, grid), seeds)
+    values = family.values(x, p, grid[:, None])[0][:, 0]
     for refinements in range(_MOST_REFINEMENTS + 1):
         if not (top := values.max()) < np.inf:
             return grid[values.argmax(), None], np.array([np.nan])
@@ -32,6 +35,8 @@ def line_maxima(
         if len(tops) <= 3:
             break
         real = prominences > 1e-14 + 1e-12 * np.maximum(abs(values[tops]), min(1.0, spread))
+        if len(tops) > 32 + 2 * len(family.support):
+            real &= ~(prominences < _rounding(family, x, p, grid[tops]))
         extra = _refinement(grid, tops[real])
         room = min(_MOST_SAMPLES, _MOST_WORK / family.values.cost) - len(grid)
         if not 0 < len(extra) <= room or refinements == _MOST_REFINEMENTS:
@@ -53,16 +58,38 @@ def line_maxima(
     return peaks[:, 0], peaks[:, 1]
 
 
-def _outward(family: Family, x: Array, p: Array, grid: Array, values: Array) -> tuple[Array, Array]:
-    """More samples on an infinite side where g is still rising, for as far as it stays finite."""
+def _rounding(family: Family, x: Array, p: Array, points: Array) -> Array:
+    """About how far rounding moves g at each point, judged by the size of its terms in x."""
+    gradients = family.gradients(x, p, points[:, None])[1]
+    return 1e-15 * (abs(gradients) @ abs(x[family.support]))
+
+
+def _outward(family: Family, x: Array, p: Array, grid: Array) -> Array:
+    """More samples on an infinite side where g is rising or will, while it stays finite."""
     for bound, last, inner in ((family.domain.lower[0], 0, 1), (family.domain.upper[0], -1, -2)):
-        if math.isinf(bound) and values[last] > values[inner] + 1e-9 * abs(values[last]):
-            far = grid[last] * np.geomspace(1.01, 1e9, len(grid) // 2)
-            heights = family.values(x, p, far[:, None])[0][:, 0]
-            grid = np.concatenate([grid, far[heights < np.inf]])
-            values = np.concatenate([values, heights[heights < np.inf]])[grid.argsort()]
-            grid.sort()
-    return grid, values
+        if not math.isinf(bound):
+            continue
+        outer, before = family.values(x, p, grid[[last, inner], None])[0][:, 0]
+        noise = np.fmax(1e-9 * abs(outer), _rounding(family, x, p, grid[[last]])[0])
+        is_rising = outer > before + noise
+        if reach := max(_FARTHER * is_rising, _late_growth(family, x, p, grid[last])):
+            far = grid[last] * np.geomspace(1.01, reach, len(grid) // 2)
+            is_finite = family.values(x, p, far[:, None])[0][:, 0] < np.inf
+            grid = np.sort(np.concatenate([grid, far[is_finite]]))
+    return grid
+
+
+def _late_growth(family: Family, x: Array, p: Array, end: float) -> float:
+    """A multiple of `end` at which g is positive on its way to infinity, or 0 if there is none.
+
+    A polynomial whose top coefficient is a hair on the wrong side turns up only very far out.
+    Rounding can make g positive there too, but it doesn't make it grow steadily.
+    """
+    heights = family.values(x, p, end * _LADDER[:, None])[0][:, 0]
+    heights = heights[np.logical_and.accumulate(heights < np.inf)]
+    is_growing = (heights[:-1] > 0) & (heights[1:] > 2 * heights[:-1])
+    steady = int(np.logical_and.accumulate(is_growing[::-1]).sum())
+    return max(float(_LADDER[len(heights) - steady]), _FARTHER) if steady >= 5 else 0.0
 
 
 def _with_seeds(grid: Array, seeds: Array) -> Array:

@@ -108,6 +108,10 @@ class Search:
             nodes = axis_nodes(domain.lower[0], domain.upper[0], count)
             return self._with_decades(domain, x, nodes, count)[:, None]
         points = scatter(domain, x, self.problem.parameter_values, max(count, 256), self._seed)
+        if len(points) and (is_open := np.isinf(domain.upper - domain.lower)).any():
+            # The samples far out would give the first NLP rows that dwarf the others.
+            distances = abs(points - np.median(points, axis=0))[:, is_open].max(axis=1)
+            points = points[distances <= 30 * np.quantile(distances, 0.75)]
         return np.unique(points[:count], axis=0)
 
 
