@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sip_model.driver.far_peaks import drawn_in
 from sip_model.search import Point, Search
 from transcriptions.batch import Array
 from transcriptions.problem import Family
@@ -19,8 +20,9 @@ _MOST_ENTRIES = 20_000
 
 
 class Nodes:
-    def __init__(self, search: Search, x: Array, are_cheap: bool) -> None:
+    def __init__(self, search: Search, x: Array, tol: float, are_cheap: bool) -> None:
         """If nodes `are_cheap` for the solver, more of them save rounds."""
+        self._tol = tol
         self._families = families = search.problem.families
         spreads: dict[object, Array] = {}
         self._nodes = []
@@ -47,9 +49,11 @@ class Nodes:
         for position, peaks in enumerate(point.peaks):
             if len(peaks.values):
                 wanted = ~(peaks.values < -max(2 * peaks.top, 1e-6))
-                most = 20 + 2 * len(self._families[position].support)
+                family, p = self._families[position], point.problem.parameter_values
+                highest = peaks.points[wanted][: 20 + 2 * len(family.support)]
                 self._prune(position, step)
-                self._add(position, peaks.points[wanted][:most])
+                nodes = self._nodes[position]
+                self._add(position, drawn_in(family, point.x, p, highest, nodes, self._tol))
 
     def add(self, points: Sequence[Array]) -> None:
         for position, new in enumerate(points):

@@ -60,7 +60,7 @@ class Run:
         self._backend, self._settings, self._budget = attempt.backend, settings, budget
         self._search, self._problem, self._tol = search, search.problem, settings.tol
         self._point, self._step = start.point, start.step
-        self._nodes = Nodes(search, start.point.x, attempt.has_cheap_nodes)
+        self._nodes = Nodes(search, start.point.x, settings.tol, attempt.has_cheap_nodes)
         self._nodes.add_peaks(start.point, None)
         if start.step is not None:
             # What was active before a small change will be again, whatever room it has now.
