@@ -14,12 +14,13 @@ from transcriptions.batch import Array, Call
 
 # DAQP takes anything beyond 1e30 as no bound.
 _INFINITY = 1e31
+ROW_TOLERANCE = 1e-11
 _MOST_KEPT_ENTRIES = 20_000
 
 
 def _new_call(size: int, rows: int) -> Call:
     shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
-    accuracy = {"primal_tol": 1e-11, "dual_tol": 1e-14, "iter_limit": 1000 + 50 * size}
+    accuracy = {"primal_tol": ROW_TOLERANCE, "dual_tol": 1e-14, "iter_limit": 1000 + 50 * size}
     solver = ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": accuracy})
     vectors = [(n,) for n in (rows, rows, size, size, size, size, rows)]
     inputs = [(size, size), (size,), (size, rows), *vectors]
@@ -52,10 +53,10 @@ def solve_qps(
         hessians,
         gradients,
         matrices.transpose(0, 2, 1),
-        np.maximum(row_lower, -_INFINITY),
-        np.minimum(row_upper, _INFINITY),
-        np.maximum(lower, -_INFINITY),
-        np.minimum(upper, _INFINITY),
+        *(
+            np.minimum(np.maximum(bound, -_INFINITY), _INFINITY)
+            for bound in (row_lower, row_upper, lower, upper)
+        ),
     )
     steps, of_rows, of_bounds = (np.empty((count, width)) for width in (size, rows, size))
     for k in range(count):
@@ -87,11 +88,11 @@ def _on_tight_rows(
         arguments = hessian, gradient, normals[chosen], floors[chosen], limits[chosen], lower, upper
         (step,), (weights,), (of_bounds,) = solve_qps(*[array[None] for array in arguments])
         excess = np.where(chosen, 0.0, normals @ step - limits)
-        if not excess.max() > 1e-11:
+        if not excess.max() > ROW_TOLERANCE:
             of_rows = np.zeros(len(limits))
             of_rows[chosen] = weights
             return of_rows, of_bounds
-        chosen |= excess > 1e-11
+        chosen |= excess > ROW_TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)

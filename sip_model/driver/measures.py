@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sip_model.search import Point
+from sip_model.solvers.sizes import bound_sizes, objective_size
 from transcriptions.batch import Array
 from transcriptions.nlp import NLP
 from transcriptions.protocol import Step
@@ -75,7 +76,10 @@ def _objective_scale(point: Point) -> float:
     if abs(point.objective) >= 1:
         return abs(point.objective)
     gradient = point.problem.finite.gradients(point.x, point.problem.parameter_values)[0]
-    return float(np.fmax(min(1.0, np.abs(gradient).max()), max(abs(point.objective), 1e-2)))
+    slope = np.abs(gradient * bound_sizes(point.problem)).max()
+    if (scale := float(np.fmax(min(1.0, slope), abs(point.objective)))) < 1e-2:
+        return max(scale, 1e-2 * min(1.0, objective_size(point.problem, point.x)))
+    return scale
 
 
 def violated(point: Point) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ class Ending:
 
 class Watchdog:
     def __init__(self) -> None:
-        self._failures = self._idle_rounds = 0
+        self._failures = self._idle_rounds = self._still_rounds = 0
         self._least_violation = np.inf
 
     def dead_end(self, outcome: Outcome, nlp: NLP, answer: Answer, trial: Point) -> Ending | None:
@@ -55,7 +55,16 @@ class Watchdog:
             self._idle_rounds += 1
         if self._idle_rounds >= _MOST_IDLE_ROUNDS:
             return Ending(Status.failed, "the violation stopped falling")
+        self._still_rounds = self._still_rounds + 1 if _stands_still(outcome) else 0
+        if self._still_rounds >= _MOST_IDLE_ROUNDS:
+            return Ending(Status.failed, "the objective stopped improving short of an optimum")
         return None
+
+
+def _stands_still(outcome: Outcome) -> bool:
+    before, after = outcome.before, outcome.after
+    change = abs(after.objective - before.objective)
+    return after.violation <= after.tol and change <= 0.1 * after.tol * abs(after.objective)
 
 
 def _is_at_horizon(point: Point) -> bool:

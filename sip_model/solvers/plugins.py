@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
+from sip_model.solvers.sizes import objective_size
 from transcriptions.flat import Answer, Exit, FlatNLP, fingerprint
 from transcriptions.nlp import NLP
 
@@ -151,16 +152,6 @@ def _dotted(plugin: str, options: Mapping[str, Any]) -> dict[str, Any]:
     return dotted
 
 
-def _objective_size(nlp: NLP) -> float:
-    """How much f varies, judged at several points since any one may be stationary; 1 if unknown."""
-    problem, sizes = nlp.problem, [0.0]
-    shifted = np.clip(problem.start + 0.7, problem.lower, problem.upper)
-    for x in (nlp.start, problem.start, shifted):
-        gradient = problem.finite.gradients(x, problem.parameter_values)[0]
-        sizes.append(np.abs(gradient * np.maximum(np.abs(x), 1.0)).max())
-    return float(np.nanmax(sizes)) or 1.0
-
-
 def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]:
     accuracy = max(min(1e-3 * nlp.iterate.tol, 1e-9), 1e-13)
     # Each row leaves this much of a gap in the objective, and there may be very many rows.
@@ -175,7 +166,7 @@ def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]
         "max_iter": nlp.max_iterations,
         "diverging_iterates_tol": 100 * HORIZON,
     }
-    if (size := _objective_size(nlp)) < 1e-3:
+    if (size := objective_size(nlp.problem, nlp.start)) < 1e-3:
         # IPOPT scales a steep objective down, but takes a shallow one for converged.
         factor = 10.0 ** -math.ceil(math.log10(size))
         options |= {"obj_scaling_factor": factor, "compl_inf_tol": gap / factor}

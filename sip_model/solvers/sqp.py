@@ -1,7 +1,7 @@
 """A dense active-set SQP method for the problem on its nodes.
 
-Steps are measured relative to max(1, |xᵢ|), and rows relative to their gradients, so the scaling of
-the model doesn't matter. It gives up early: whoever calls it has IPOPT to fall back on.
+Steps are measured relative to the variables' sizes, and rows relative to their gradients, so the
+model's scaling doesn't matter. It gives up early: whoever calls it has IPOPT to fall back on.
 """
 
 from __future__ import annotations
@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from sip_model.solvers.discretized import Discretized
 from sip_model.solvers.plugins import HORIZON
+from sip_model.solvers.sizes import LeastSizes, objective_size
 from transcriptions.batch import Array
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
-from transcriptions.qp import solve_qp
+from transcriptions.qp import ROW_TOLERANCE, solve_qp
 
 _MOST_ITERATIONS = 100
 _MOST_RELAXED_STEPS = 12
@@ -39,7 +40,9 @@ class _Direction:
 
 
 class _GiveUpError(Exception):
-    pass
+    def __init__(self, reason: str, ending: Exit = Exit.FAILED) -> None:
+        super().__init__(reason)
+        self.ending = ending
 
 
 def solve_by_sqp(nlp: NLP, seconds: float | None) -> Answer:
@@ -50,7 +53,7 @@ def solve_by_sqp(nlp: NLP, seconds: float | None) -> Answer:
             "",
         )
     except _GiveUpError as reason:
-        ending, message = Exit.FAILED, str(reason)
+        ending, message = reason.ending, str(reason)
     return Answer(ending, solver.x, solver.multipliers, message, solver.iterations)
 
 
@@ -63,7 +66,7 @@ class _SQP:
         self.damping = 1e-7 if self.model.has_linear_nodes or nlp.is_warm else 0.1
         self.radius = np.inf if self.model.has_linear_rows else 1.0
         self.penalty, self.iterations = 0.0, 0
-        self.identity, self.least_size = np.eye(len(nlp.start)), np.ones(len(nlp.start))
+        self.identity = np.eye(len(nlp.start))
         self._restart(nlp.start)
 
     def _clipped(self, x: Array) -> Array:
@@ -85,8 +88,11 @@ class _SQP:
             self.multipliers, self.at_bounds = direction.multipliers, direction.at_bounds
             if (relaxed_steps := relaxed_steps + (direction.remaining > 0)) > _MOST_RELAXED_STEPS:
                 raise _GiveUpError("the linearized rows stay infeasible")
-            scale = max(abs(self.objective), min(1.0, self.steepness), 1e-4)
+            if (scale := max(abs(self.objective), min(1.0, self.steepness))) < 1e-4:
+                scale = max(scale, 1e-4 * min(1.0, objective_size(self.nlp.problem, self.x)))
             is_stationary = direction.promise <= self.accuracy * scale and not direction.remaining
+            if self.least_sizes.revise(*self.slopes, self.multipliers):
+                is_stationary = False  # A variable was too small to show what it could gain.
             self._move(direction, scale, is_stationary)
             if abs(self.x).max() > HORIZON or self.objective < -1e30:
                 return Exit.UNBOUNDED
@@ -103,17 +109,18 @@ class _SQP:
         raise _GiveUpError("too many iterations")
 
     def _is_feasible(self) -> bool:
-        allowed = self.accuracy * np.minimum(self.lengths, 10) + 1e-15 * self.lengths
+        # The QP overlooks a row that is broken by a hair, so waiting for long doesn't mend it.
+        hair = 1e-15 if self.iterations < _MOST_ITERATIONS / 4 else 2 * ROW_TOLERANCE
+        allowed = self.accuracy * np.minimum(self.lengths, 10) + hair * self.lengths
         return bool((self.model.excess(self.rows) <= allowed).all())
 
     def _linearize(self) -> None:
-        gradient, jacobian = self.model.gradients(self.x)
-        if self.iterations == 1 and self.model.has_linear_nodes and len(jacobian) > len(self.x):
-            # The coefficient of t⁷ on [0, 100] is small by nature, and so are its steps.
-            columns = abs(jacobian).max(axis=0)
-            usual = max(columns[columns > 0].min(initial=np.inf), 1.0)
-            self.least_size = 1 / np.maximum(columns / (100 * usual), 1.0)
-        self.size = np.maximum(abs(self.x), self.least_size)
+        self.slopes = gradient, jacobian = self.model.gradients(self.x)
+        if self.iterations == 1:
+            is_telling = self.model.has_linear_nodes and len(jacobian) > len(self.x)
+            self.least_sizes = LeastSizes(self.nlp.problem, jacobian if is_telling else None)
+            self.least_sizes.revise(gradient, jacobian, self.multipliers)
+        self.size = np.maximum(abs(self.x), self.least_sizes.values)
         self.gradient, jacobian = gradient * self.size, jacobian * self.size
         self.steepness = (self.gradient @ self.gradient) ** 0.5
         self.lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
@@ -175,6 +182,8 @@ class _SQP:
             if attempt or not remaining:
                 weight *= 100  # This makes the QP better conditioned.
         else:
+            if self._is_boxed_in(limits, lower, upper):
+                raise _GiveUpError("no step within the box meets the rows", Exit.INFEASIBLE)
             raise _GiveUpError("the QP has no solution")
         step, at_bounds = found.step, found.at_bounds
         # The QP of a linear model is exact but for the damping, so look one step ahead.
@@ -186,6 +195,13 @@ class _SQP:
         return _Direction(
             step, found.multipliers / self.lengths, at_bounds, remaining, float(promise)
         )
+
+    def _is_boxed_in(self, limits: Array, lower: Array, upper: Array) -> bool:
+        """Whether there is a step box, none of whose points seems to meet the linear rows."""
+        if self.nlp.lower is self.nlp.problem.lower or not self.model.has_linear_rows:
+            return False
+        is_wide = (upper - lower).min() > 1e4
+        return not is_wide and self._relaxed(limits, lower, upper)[1] > 1e-3
 
     def _relaxed(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         """Limits that some step can meet: those of a damped step against the largest violation."""
