@@ -37,6 +37,14 @@ def test_a_nonconvex_model_only_seems_infeasible(m):
     assert sol.status == "infeasible" and "isn't a proof" in sol.message
 
 
+@pytest.mark.parametrize("jumps_in_x", [True, False])
+def test_a_jump_in_x_is_not_taken_for_linear(m, jumps_in_x):
+    x, t = m.variable("x", lb=0, ub=5), m.index("t", UNIT)
+    m.subject_to(ca.if_else((x if jumps_in_x else t) > 0.5, x, 2 * x) <= t - 1)
+    sol = m.solve()
+    assert sol.status == "infeasible" and ("isn't a proof" in sol.message) is jumps_in_x
+
+
 def test_a_start_in_an_infeasible_dip_is_left(m):
     x, t = m.variable("x", lb=-4, ub=4, init=-1), m.index("t", UNIT)
     m.minimize(x)

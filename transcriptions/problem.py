@@ -19,33 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.batch import Array, Batch, Single
-
-KINKS = frozenset({ca.OP_FABS, ca.OP_FMAX, ca.OP_FMIN})
-# A jump has the derivative zero, so derivatives alone can't show that something is affine.
-_JUMPS = frozenset(
-    getattr(ca, f"OP_{name}")
-    for name in (
-        "LT",
-        "LE",
-        "EQ",
-        "NE",
-        "NOT",
-        "AND",
-        "OR",
-        "IF_ELSE_ZERO",
-        "FLOOR",
-        "CEIL",
-        "SIGN",
-        "COPYSIGN",
-        "FMOD",
-        "REMAINDER",
-        "CALL",
-    )
-)
-
-
-def _holds(function: ca.Function, operations: frozenset[int]) -> bool:
-    return any(function.instruction_id(k) in operations for k in range(function.n_instructions()))
+from transcriptions.operations import JUMPS, KINKS, holds
 
 
 def _dense(matrix: ca.SX) -> ca.SX:
@@ -126,8 +100,8 @@ class Domain(_Compiled):
 
     @cached_property
     def is_polyhedral(self) -> bool:
-        return not ca.depends_on(ca.jacobian(self.rows, self.u), self.u) and not _holds(
-            self.row_values.function, _JUMPS
+        return not ca.depends_on(ca.jacobian(self.rows, self.u), self.u) and not holds(
+            self.row_values.function, JUMPS
         )
 
     @cached_property
@@ -213,7 +187,7 @@ class Family(_Compiled):
     def index_slope(self) -> Single | None:
         """(x, p) → the gradient in u, if g is affine in u."""
         slope = ca.gradient(self.g, self.domain.u)
-        if ca.depends_on(slope, self.domain.u) or _holds(self.values.function, _JUMPS):
+        if ca.depends_on(slope, self.domain.u) or holds(self.values.function, JUMPS):
             return None
         at_zero = ca.substitute(slope, self.domain.u, ca.SX.zeros(self.domain.dim))
         return Single([self.domain.x, self.domain.p], _dense(at_zero))
@@ -240,7 +214,7 @@ class Family(_Compiled):
 
     @cached_property
     def may_kink_in_x(self) -> bool:
-        return not self.is_linear and _holds(self.values.function, KINKS)
+        return not self.is_linear and holds(self.values.function, KINKS)
 
     @cached_property
     def hessians(self) -> Batch:
@@ -304,7 +278,7 @@ class FinitePart(_Compiled):
 
     @cached_property
     def may_kink_in_x(self) -> bool:
-        return not self.is_linear and _holds(self._values.function, KINKS)
+        return not self.is_linear and holds(self._values.function, KINKS)
 
     def values(self, x: Array, p: Array) -> tuple[float, Array]:
         """f and c."""

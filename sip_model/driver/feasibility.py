@@ -16,6 +16,7 @@ from sip_model.driver.variants import least_violation
 from sip_model.search import Point, Search
 from sip_model.status import Status
 from transcriptions.batch import Array
+from transcriptions.operations import may_jump_in
 from transcriptions.problem import Problem
 
 _RANDOM_STARTS = 6
@@ -25,10 +26,12 @@ _ROUNDS = 60
 def has_linear_constraints(problem: Problem) -> bool:
     """If so, the feasible set is convex, and a local minimum of the violation is the global one."""
     is_fixed = not any(f.domain.moves or f.domain.has_conditions for f in problem.families)
+    heights = [family.g for family in problem.families]
     return (
         is_fixed
         and all(family.is_linear for family in problem.families)
         and bool(ca.is_linear(problem.finite.rows, problem.x))
+        and not may_jump_in(ca.vertcat(problem.finite.rows, *heights), problem.x)
     )
 
 

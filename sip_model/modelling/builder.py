@@ -39,7 +39,8 @@ from sip_model.modelling.pickling import pack, unpack
 from sip_model.modelling.splitting import smooth_pieces
 from sip_model.sets import IndexSet
 from transcriptions.batch import Array
-from transcriptions.problem import KINKS, Problem
+from transcriptions.operations import KINKS
+from transcriptions.problem import Problem
 
 
 class Builder:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sip_model.modelling.inputs import NAN_ADVICE, InputError, as_expression, entries, operations
 from sip_model.modelling.splitting import smooth_pieces
-from transcriptions.problem import KINKS
+from transcriptions.operations import KINKS
 
 COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
 
