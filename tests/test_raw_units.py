@@ -24,7 +24,9 @@ def test_tolerances_in_ohms_and_farads(m, start):
     assert sol.objective == approx((ratio - 1) / (ratio + 1), rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["auto", "exchange"])
+@pytest.mark.parametrize(
+    "method", ["auto", "exchange", "filter_trust_region", "projected_gradient"]
+)
 @pytest.mark.parametrize("scale", [1e-12, 1e-8, 1e-4])
 def test_a_tiny_curved_objective(m, method, scale):
     x, angle = m.variable("x", 2), m.index("angle", sm.Interval(0, 1.4))

@@ -30,6 +30,7 @@ from transcriptions.options import Options, require_between, require_choice, req
 from transcriptions.problem import Problem
 from transcriptions.protocol import Iterate, Outcome, Step, Update
 from transcriptions.semismooth import System
+from transcriptions.sizes import objective_factor
 
 # The steps solve a dense system.
 MOST_UNKNOWNS = 3_000
@@ -132,8 +133,11 @@ class FilterTrustRegion(Options):
 
     def _solve(self, state: _State, nlp: NLP, seconds: float | None) -> _Zero:
         deadline = time.monotonic() + (np.inf if seconds is None else seconds)
-        system = System(nlp, state.tracks, self.ncp)
-        weights, duals = estimate_weights(nlp.problem, nlp.start, state.tracks)
+        factor = objective_factor(nlp.problem, nlp.start)
+        system = System(nlp, state.tracks, self.ncp, factor)
+        weights, duals = (
+            factor * w for w in estimate_weights(nlp.problem, nlp.start, state.tracks)
+        )
         scale = max(1.0, np.abs(weights).max(initial=0.0), np.abs(duals).max(initial=0.0))
         tolerance = min(self.tolerance * scale, 0.01 * nlp.iterate.tol)
         best, steps = (system.start(weights, duals), np.inf), 0
@@ -151,7 +155,7 @@ class FilterTrustRegion(Options):
             message = "a saddle or a maximum"
             x = x + (-1) ** state.setbacks * downhill * np.maximum(np.abs(x), 1.0)
         ending = Exit.FAILED if message else Exit.SOLVED
-        return _Zero(ending, x, duals, message, steps, best[1], weights, points)
+        return _Zero(ending, x, duals / factor, message, steps, best[1], weights / factor, points)
 
     def _descend(
         self, system: System, z: Array, tolerance: float, deadline: float

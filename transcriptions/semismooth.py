@@ -18,9 +18,13 @@ from transcriptions.node_rows import at_nodes
 
 
 class System:
-    """T and an element W of its generalized Jacobian. Each row is an equation or a pair ψ(a, b)."""
+    """T and an element W of its generalized Jacobian. Each row is an equation or a pair ψ(a, b).
 
-    def __init__(self, nlp: NLP, tracks: list[Track], ncp: NCP) -> None:
+    The objective is taken times `factor`, and so are the upper level's multipliers.
+    """
+
+    def __init__(self, nlp: NLP, tracks: list[Track], ncp: NCP, factor: float) -> None:
+        self._factor = factor
         self._nlp, self._tracks, self._ncp = nlp, tracks, ncp
         problem, finite = nlp.problem, nlp.problem.finite
         x, p = problem.x, problem.p
@@ -29,7 +33,7 @@ class System:
         below, above = (nlp.lower - x)[self._below.tolist()], (x - nlp.upper)[self._above.tolist()]
         plain = ca.vertcat(finite.rows, ca.vec(below), ca.vec(above))
         weights, duals = ca.SX.sym("mu", len(tracks)), ca.SX.sym("nu", plain.numel())
-        gradient = ca.gradient(problem.objective + ca.dot(duals, plain), x)
+        gradient = ca.gradient(factor * problem.objective + ca.dot(duals, plain), x)
 
         points, heights, slopes, gammas, rows = [], [], [], [], []
         is_lower_pair: list[bool] = []
@@ -66,7 +70,7 @@ class System:
         """z at the NLP's start. The bounds' multipliers take up the gradient that is left."""
         nlp, x = self._nlp, self._nlp.start
         jacobian = nlp.problem.finite.gradients(x, nlp.problem.parameter_values)
-        left = jacobian[0] + duals @ jacobian[1:]
+        left = self._factor * jacobian[0] + duals @ jacobian[1:]
         for weight, track in zip(weights, self._tracks, strict=True):
             left += weight * design_gradient(nlp.problem, x, track)
         below = np.where(x - nlp.lower <= 1e-7, np.maximum(left, 0), 0)[self._below]

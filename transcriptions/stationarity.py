@@ -7,6 +7,7 @@ import numpy as np
 from transcriptions.batch import Array
 from transcriptions.problem import Problem
 from transcriptions.protocol import Masses, Step
+from transcriptions.sizes import objective_factor
 
 
 def fitted_step(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> tuple[Step, float]:
@@ -41,7 +42,8 @@ def fitted_step(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> tuple[S
             units = columns[usable] / lengths[usable, None]
             weights[usable] = nnls(units.T, target, maxiter=100 * len(units))[0] / lengths[usable]
         left = (target - weights[usable] @ columns[usable])[:-1]
-        residual = np.abs(left).max() / max(abs(objective), np.abs(target).max(), 1e-2)
+        least = 1e-2 / objective_factor(problem, x)
+        residual = np.abs(left).max() / max(abs(objective), np.abs(target).max(), least)
     duals, opposite, *sampled, _ = np.split(weights, ends)
     duals[equalities] -= opposite
     return Step(x, tuple(map(Masses, nodes, sampled)), duals), float(residual)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sip_model.search import Point
-from sip_model.solvers.sizes import bound_sizes, objective_size
 from transcriptions.batch import Array
 from transcriptions.nlp import NLP
 from transcriptions.protocol import Step
+from transcriptions.sizes import bound_sizes, objective_size
 
 _PATIENCE = 3
 

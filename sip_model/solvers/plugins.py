@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
-from sip_model.solvers.sizes import objective_size
 from transcriptions.flat import Answer, Exit, FlatNLP, fingerprint
 from transcriptions.nlp import NLP
+from transcriptions.sizes import objective_factor
 
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12
@@ -166,9 +166,8 @@ def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]
         "max_iter": nlp.max_iterations,
         "diverging_iterates_tol": 100 * HORIZON,
     }
-    if (size := objective_size(nlp.problem, nlp.start)) < 1e-3:
-        # IPOPT scales a steep objective down, but takes a shallow one for converged.
-        factor = 10.0 ** -math.ceil(math.log10(size))
+    if (factor := objective_factor(nlp.problem, nlp.start)) > 1:
+        # IPOPT itself only ever scales an objective down.
         options |= {"obj_scaling_factor": factor, "compl_inf_tol": gap / factor}
     if nlp.is_warm:
         # A large barrier would push the iterates away from a good start.

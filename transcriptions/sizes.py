@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from transcriptions.batch import Array
@@ -25,6 +27,12 @@ def objective_size(problem: Problem, x: Array) -> float:
         gradient = problem.finite.gradients(point, problem.parameter_values)[0]
         sizes.append(np.abs(gradient * np.maximum(np.abs(point), least)).max())
     return float(np.nanmax(sizes)) or 1.0
+
+
+def objective_factor(problem: Problem, x: Array) -> float:
+    """A power of ten that lifts a shallow f, which absolute tolerances would take for converged."""
+    size = objective_size(problem, x)
+    return 10.0 ** -math.ceil(math.log10(size)) if size < 1e-3 else 1.0
 
 
 class LeastSizes:
