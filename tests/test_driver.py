@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -51,6 +51,19 @@ def test_a_method_of_your_own(tangent):
     assert sol.success and sol.objective == approx(tangent.reference, abs=1e-6)
     assert sol.method == "quadratic_penalty"
     assert [record.parameters["weight"] for record in sol.history[:2]] == [100, 400]
+
+
+def test_a_method_that_stands_still_is_stopped(tangent):
+    class Idler(QuadraticPenalty):
+        def read(self, nlp, answer, weight):
+            return replace(nlp.read(answer), x=np.array([2.0, 0, 0]))
+
+        def update(self, problem, outcome, weight):
+            return Update(weight)
+
+    sol = tangent.solve(Idler())
+    assert sol.status == "failed" and "stopped improving" in sol.message
+    assert len(sol.history) < 50
 
 
 def test_a_method_cannot_claim_success(tangent):

@@ -12,7 +12,7 @@ from sip_model.solvers.plugins import HORIZON
 from sip_model.status import Status
 from transcriptions.flat import Answer, Exit
 from transcriptions.nlp import NLP
-from transcriptions.protocol import Outcome
+from transcriptions.protocol import Iterate, Outcome
 
 _MOST_FAILURES = 6
 _MOST_IDLE_ROUNDS = 20
@@ -55,16 +55,15 @@ class Watchdog:
             self._idle_rounds += 1
         if self._idle_rounds >= _MOST_IDLE_ROUNDS:
             return Ending(Status.failed, "the violation stopped falling")
-        self._still_rounds = self._still_rounds + 1 if _stands_still(outcome) else 0
+        self._still_rounds = self._still_rounds + 1 if _stands_still(outcome.before, trial) else 0
         if self._still_rounds >= _MOST_IDLE_ROUNDS:
             return Ending(Status.failed, "the objective stopped improving short of an optimum")
         return None
 
 
-def _stands_still(outcome: Outcome) -> bool:
-    before, after = outcome.before, outcome.after
-    change = abs(after.objective - before.objective)
-    return after.violation <= after.tol and change <= 0.1 * after.tol * abs(after.objective)
+def _stands_still(before: Iterate, trial: Point) -> bool:
+    change = abs(trial.objective - before.objective)
+    return trial.violation <= before.tol and change <= 0.1 * before.tol * abs(trial.objective)
 
 
 def _is_at_horizon(point: Point) -> bool:
