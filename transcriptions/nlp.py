@@ -181,7 +181,7 @@ class NLP:
             maximize=problem.maximize,
         )
         if self.keep_sparse or problem.may_kink_in_x:
-            return with_named_subexpressions(flat, self.keep_sparse, problem.cache)
+            return with_named_subexpressions(flat, problem.cache, wide_sums=self.keep_sparse)
         return flat
 
     def _sampled_rows(self, sample: Sample) -> _Part:

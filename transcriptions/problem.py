@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.batch import Array, Batch, Single
-from transcriptions.operations import JUMPS, KINKS, holds
+from transcriptions.operations import JUMPS, KINKS, ROOTS, holds, may_switch
 
 
 def _dense(matrix: ca.SX) -> ca.SX:
@@ -215,6 +215,15 @@ class Family(_Compiled):
     @cached_property
     def may_kink_in_x(self) -> bool:
         return not self.is_linear and holds(self.values.function, KINKS)
+
+    @cached_property
+    def may_kink_in_index(self) -> bool:
+        """In g or in the set."""
+        return may_switch(ca.vertcat(self.g, self.domain.rows), self.domain.u, KINKS)
+
+    @cached_property
+    def has_roots_of_index(self) -> bool:
+        return may_switch(ca.vertcat(self.g, self.domain.rows), self.domain.u, ROOTS)
 
     @cached_property
     def hessians(self) -> Batch:

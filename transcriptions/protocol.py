@@ -27,12 +27,14 @@ State = TypeVar("State")
 class Peaks:
     """A family's local maxima at some x, highest first; there are none if its set is empty.
 
-    `multipliers` are the lower level's γ, one column for each of the domain's rows.
+    `multipliers` are the lower level's γ, one column for each of the domain's rows. Unless
+    `is_settled`, the highest climb broke off, and the true peak may be far above it.
     """
 
     points: Array
     values: Array
     multipliers: Array
+    is_settled: bool = True
 
     @property
     def top(self) -> float:

@@ -16,7 +16,7 @@ from sip_model.driver.variants import least_violation
 from sip_model.search import Point, Search
 from sip_model.status import Status
 from transcriptions.batch import Array
-from transcriptions.operations import may_jump_in
+from transcriptions.operations import JUMPS, may_switch
 from transcriptions.problem import Problem
 
 _RANDOM_STARTS = 6
@@ -31,7 +31,7 @@ def has_linear_constraints(problem: Problem) -> bool:
         is_fixed
         and all(family.is_linear for family in problem.families)
         and bool(ca.is_linear(problem.finite.rows, problem.x))
-        and not may_jump_in(ca.vertcat(problem.finite.rows, *heights), problem.x)
+        and not may_switch(ca.vertcat(problem.finite.rows, *heights), problem.x, JUMPS)
     )
 
 

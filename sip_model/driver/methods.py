@@ -80,8 +80,9 @@ def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> li
     plan = [Attempt(method, solver) for method in methods]
     if is_free_to_choose:
         plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, has_cheap_nodes=True))
-    if any(_is_vast(family) for family in problem.families):
-        # Nodes can't cover such a set, while its KKT conditions stay sparse.
+    vast = [family for family in problem.families if _is_vast(family)]
+    if vast and not any(family.may_kink_in_index for family in vast):
+        # Nodes can't cover such a set, while its KKT conditions, if it has any, stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
     if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
         return fitting

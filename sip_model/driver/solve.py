@@ -84,15 +84,22 @@ class _Solve:
             status, message, best = Status.failed, INTERRUPTED, self._checked_best(may_prove=False)
 
         point = best.point.levelled
+        doubt = "" if best.proof and best.proof.proven else point.doubt
         if status is not Status.optimal:
             if status is not Status.infeasible and any(
                 run.has_troubled_solver for run in self._runs
             ):
                 message += _SOLVER_TROUBLE
-            if point.is_defined and point.violation <= self._settings.tol:
-                message += " The returned point is feasible."
-            else:
+            if not point.is_defined or point.violation > self._settings.tol:
                 message += f" At the returned point {point.describe_worst()}."
+            elif not doubt:
+                message += " The returned point is feasible."
+        elif doubt:
+            status = Status.not_proven
+            message = (
+                f"The method converged, but the point isn't known to be feasible: {doubt}. "
+                "Write the constraint and its set with smooth functions, fabs, fmax and fmin."
+            )
         elif best.proof and not best.proof.proven and self._settings.certify != "auto":
             status = Status.not_proven
             message = (

@@ -23,12 +23,16 @@ class _Signed(NamedTuple):
         return self.node if self.sign > 0 else -self.node
 
 
+class _LongSumError(Exception):
+    """A sum has too many kinks. Splitting some of them would only multiply the others."""
+
+
 def smooth_pieces(expression: ca.SX) -> list[ca.SX]:
     """Scalar expressions whose maximum is the scalar `expression`."""
     return [piece.value() for piece in _split(expression, 1, _DEEPEST)]
 
 
-def _split(expression: ca.SX, sign: int, depth: int) -> list[_Signed]:
+def _split(expression: ca.SX, sign: int, depth: int, is_term: bool = False) -> list[_Signed]:
     pieces: list[_Signed] = []
     waiting = [_Signed(expression, sign)]
     while waiting:
@@ -41,7 +45,12 @@ def _split(expression: ca.SX, sign: int, depth: int) -> list[_Signed]:
         elif operation == (ca.OP_FMAX if sign > 0 else ca.OP_FMIN):
             waiting += [_Signed(node.dep(1), sign), _Signed(node.dep(0), sign)]
         else:
-            inner = _split_arithmetic(node, sign, depth - 1) if depth else []
+            try:
+                inner = _split_arithmetic(node, sign, depth - 1) if depth else []
+            except _LongSumError:
+                if is_term:
+                    raise
+                inner = []
             pieces += inner if len(inner) > 1 else [_Signed(node, sign)]
     return pieces
 
@@ -50,10 +59,12 @@ def _split_arithmetic(node: ca.SX, sign: int, depth: int) -> list[_Signed]:
     """The pieces of a sum or of a multiple; fewer than two if it doesn't split."""
     operation = node.op()
     if operation in (ca.OP_ADD, ca.OP_SUB):
-        left = _split(node.dep(0), sign, depth)
-        right = _split(node.dep(1), sign if operation == ca.OP_ADD else -sign, depth)
+        left = _split(node.dep(0), sign, depth, is_term=True)
+        right = _split(node.dep(1), sign if operation == ca.OP_ADD else -sign, depth, is_term=True)
         count = len(left) * len(right)
-        if count == 1 or count > max(_MOST_COMBINATIONS, len(left), len(right)):
+        if count > max(_MOST_COMBINATIONS, len(left), len(right)):
+            raise _LongSumError
+        if count == 1:
             return []
         return [_Signed(a.value() + b.value(), 1) for a in left for b in right]
     if operation == ca.OP_TWICE:

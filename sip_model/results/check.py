@@ -58,13 +58,13 @@ class Check:
 
     @property
     def feasible(self) -> bool:
-        """Whether `max_violation` is at most tol."""
-        return self.max_violation <= self._tol
+        """Whether `max_violation` is at most tol, by a search that finished or by a proof."""
+        return self.proven or (self.max_violation <= self._tol and not self._point.doubt)
 
     @property
     def proven(self) -> bool:
         """Whether interval arithmetic bounded every constraint by tol over its whole set."""
-        return self.feasible and self._proof is not None and self._proof.proven
+        return self.max_violation <= self._tol and self._proof is not None and self._proof.proven
 
     @property
     def violation_bound(self) -> float:
@@ -118,6 +118,8 @@ class Check:
     def _title(self) -> str:
         if self.feasible:
             return "Feasible."
+        if self.max_violation <= self._tol:
+            return f"Not known to be feasible: {self._point.doubt}."
         return f"Not feasible: {self._point.describe_worst()}."
 
     def _facts(self) -> Rows:

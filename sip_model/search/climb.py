@@ -28,6 +28,19 @@ class Summits:
     multipliers: Array
     smooth: NDArray[np.bool_]
 
+    @property
+    def has_smooth_top(self) -> bool:
+        return bool(self.values[self.smooth].max(initial=-np.inf) >= self.values.max() - 1e-9)
+
+    def at(self, positions: list[int]) -> Summits:
+        return Summits(*(array[positions] for array in vars(self).values()))
+
+    def replaced(self, positions: list[int], others: Summits) -> Summits:
+        arrays = [array.copy() for array in vars(self).values()]
+        for array, new in zip(arrays, vars(others).values(), strict=True):
+            array[positions] = new
+        return Summits(*arrays)
+
 
 def climb(
     family: Family, x: Array, p: Array, points: Array, scales: Array, reach: float

@@ -42,6 +42,17 @@ class Point:
         return bool(self.violation < np.inf and np.isfinite(self.objective))
 
     @property
+    def doubt(self) -> str:
+        """A clause on why `violation` may be far too low; empty if there is no sign of that."""
+        for family, peaks in zip(self.problem.families, self.peaks, strict=True):
+            if not peaks.is_settled:
+                return (
+                    f"the search of the {family.domain.dim} dimensions of {family.origin.label!r} "
+                    "broke off short of a peak, which a kink or jump in the index can cause"
+                )
+        return ""
+
+    @property
     def seeds(self) -> list[Array]:
         return [peaks.points for peaks in self.peaks]
 

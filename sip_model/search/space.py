@@ -9,7 +9,8 @@ import numpy as np
 from sip_model.search.axes import axis_samples, spans_decades
 from sip_model.search.climb import Summits, climb
 from sip_model.search.cloud import scatter
-from sip_model.search.one_by_one import climb_sparsely, follow_ridge, sparse_climber
+from sip_model.search.ridge import follow_ridges
+from sip_model.search.sparse_climb import SparseClimber
 from sip_model.search.starts import Positions, cloud_cells, cloud_hills, grid_hills, sweep_axes
 from transcriptions.batch import Array
 from transcriptions.problem import Domain, Family, Problem
@@ -60,22 +61,40 @@ def space_maxima(
     if not len(points):
         return Peaks(points, values, np.zeros((0, domain.row_count)))
     values[np.isnan(values)] = -np.inf
-    starts = points[_starts(family, samples, values, thorough)]
+    is_vast = domain.dim > DENSE_DIMENSIONS
+    # Ridges in a few dimensions are quicker to follow directly.
+    has_kinks = domain.dim > 3 and (family.may_kink_in_index or family.has_roots_of_index)
+    climber = _climber(problem, family) if has_kinks or is_vast else None
+    if climber and has_kinks and climber.is_linear(x, p):
+        summits = climber.climb(x, p, points[[values.argmax()]], points)
+        if summits.smooth.all():
+            return Peaks(summits.points, summits.values, summits.multipliers)
 
+    starts = points[_starts(family, samples, values, thorough)]
     is_plain_box = not domain.row_count and np.isfinite(domain.upper - domain.lower).all()
     if is_plain_box and 3 < domain.dim <= (200 if thorough else DENSE_DIMENSIONS):
         starts = np.vstack([sweep_axes(family, x, p, starts[: 8 if thorough else 2]), starts])
     scales = local_scales(points, starts)
-    if domain.dim > DENSE_DIMENSIONS:
-        key = "sparse climber", family
-        if key not in problem.cache:
-            problem.cache[key] = sparse_climber(family)
-        summits = climb_sparsely(problem.cache[key], family, x, p, starts)
+    if climber and is_vast:
+        summits = climber.climb(x, p, starts, points)
     else:
         summits = climb(family, x, p, starts, scales, reach=len(points) ** (-1 / domain.dim))
-        summits = _finish_on_kinks(family, x, p, summits, scales, 8 if thorough else 3)
+        rough = [k for k in _distinct(summits, scales, 0.03) if not summits.smooth[k]]
+        if (rough := rough[: 8 if thorough else 3]) and climber:
+            summits = summits.replaced(rough, climber.climb(x, p, summits.points[rough], points))
+        if rough := [k for k in rough if not summits.smooth[k]]:
+            ends = follow_ridges(family, x, p, summits.at(rough), scales[rough])
+            summits = summits.replaced(rough, ends)
     kept = _distinct(summits, scales, 1e-5)
-    return Peaks(summits.points[kept], summits.values[kept], summits.multipliers[kept])
+    is_settled = not is_vast or summits.has_smooth_top
+    return Peaks(summits.points[kept], summits.values[kept], summits.multipliers[kept], is_settled)
+
+
+def _climber(problem: Problem, family: Family) -> SparseClimber:
+    if (key := ("sparse climber", family)) not in problem.cache:
+        problem.cache[key] = SparseClimber(family)
+    climber: SparseClimber = problem.cache[key]
+    return climber
 
 
 def _undefined(domain: Domain, x: Array, p: Array, points: Array, values: Array) -> Array:
@@ -112,22 +131,6 @@ def local_scales(points: Array, starts: Array) -> Array:
     wide = np.array([spans_decades(a, b) for a, b in zip(low, high, strict=True)])
     floor = np.where((low > 0) | (high < 0), 0.0, np.where(extent > 1e7, 1.0, 1e-2))
     return np.where(wide, np.minimum(np.abs(starts) + floor, extent), extent)
-
-
-def _finish_on_kinks(
-    family: Family, x: Array, p: Array, summits: Summits, scales: Array, most: int
-) -> Summits:
-    rough = [k for k in _distinct(summits, scales, 0.03) if not summits.smooth[k]][:most]
-    if not rough:
-        return summits
-    ends = np.array([follow_ridge(family, x, p, summits.points[k], scales[k]) for k in rough])
-    ends, inside = project(family.domain, x, p, np.nan_to_num(ends))
-    heights = family.values(x, p, ends)[0][:, 0]
-    better = inside & (heights > summits.values[rough])
-    points, values = summits.points.copy(), summits.values.copy()
-    moved = np.array(rough)[better]
-    points[moved], values[moved] = ends[better], heights[better]
-    return Summits(points, values, summits.multipliers, summits.smooth)
 
 
 def _distinct(summits: Summits, scales: Array, apart: float) -> Positions:
