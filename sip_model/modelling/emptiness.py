@@ -7,6 +7,7 @@ import numpy as np
 
 from sip_model.modelling.cells import Cell
 from sip_model.search.cloud import scatter
+from sip_model.search.thin_sets import probe
 from transcriptions.batch import Array
 from transcriptions.problem import Shape
 
@@ -25,4 +26,6 @@ def _seems_empty(cell: Cell, p: ca.SX, values: Array) -> bool:
         if cell.conditions and not (domain.condition_values(x, values) <= 0).all():
             return True
         counts = (128, max(128, 100_000 // domain.dim))
-        return is_region and not any(len(scatter(domain, x, values, n, 0)) for n in counts)
+        if not is_region or any(len(scatter(domain, x, values, n, 0)) for n in counts):
+            return False
+        return not len(probe(domain, x, values, 0)[0])

@@ -46,9 +46,10 @@ class Point:
         """A clause on why `violation` may be far too low; empty if there is no sign of that."""
         for family, peaks in zip(self.problem.families, self.peaks, strict=True):
             if not peaks.is_settled:
+                goal = "short of a peak" if len(peaks.points) else "before it found any of the set"
                 return (
                     f"the search of the {family.domain.dim} dimensions of {family.origin.label!r} "
-                    "broke off short of a peak, which a kink or jump in the index can cause"
+                    f"broke off {goal}, which a kink or jump in the index can cause"
                 )
         return ""
 

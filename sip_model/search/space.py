@@ -12,6 +12,7 @@ from sip_model.search.cloud import scatter
 from sip_model.search.ridge import follow_ridges
 from sip_model.search.sparse_climb import SparseClimber
 from sip_model.search.starts import Positions, cloud_cells, cloud_hills, grid_hills, sweep_axes
+from sip_model.search.thin_sets import probe
 from transcriptions.batch import Array
 from transcriptions.problem import Domain, Family, Problem
 from transcriptions.projection import project
@@ -22,11 +23,15 @@ DENSE_DIMENSIONS = 30
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Points of a domain: a tensor grid of some `shape`, or a cloud divided into `cells`."""
+    """Points of a domain: a tensor grid of some `shape`, or a cloud divided into `cells`.
+
+    Unless `is_settled`, there are none although the set may not be empty.
+    """
 
     points: Array
     shape: tuple[int, ...] | None = None
     cells: tuple[Array, Positions] | None = None
+    is_settled: bool = True
 
 
 def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) -> Samples:
@@ -43,7 +48,12 @@ def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) 
     work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
     count = min(count, max(128, 4_000_000 // max(work, 1))) * (6 if thorough else 1)
     points = scatter(domain, x, p, count, seed + thorough)
-    if not len(points) or domain.dim > DENSE_DIMENSIONS:
+    if len(points) <= domain.dim and domain.row_count:
+        found, has_converged = probe(domain, x, p, seed)
+        if not len(points := np.vstack([points, found])):
+            # In a few dimensions the samples alone are good evidence.
+            return Samples(points, is_settled=has_converged or domain.dim <= 3)
+    if domain.dim > DENSE_DIMENSIONS:
         return Samples(points)
     return Samples(points, cells=cloud_cells(points, 1024 if thorough else 256))
 
@@ -59,7 +69,7 @@ def space_maxima(
     if len(undefined := _undefined(domain, x, p, points, values)):
         return Peaks(undefined[:1], np.array([np.nan]), np.zeros((1, domain.row_count)))
     if not len(points):
-        return Peaks(points, values, np.zeros((0, domain.row_count)))
+        return Peaks(points, values, np.zeros((0, domain.row_count)), samples.is_settled)
     values[np.isnan(values)] = -np.inf
     is_vast = domain.dim > DENSE_DIMENSIONS
     # Ridges in a few dimensions are quicker to follow directly.
