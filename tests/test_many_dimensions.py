@@ -106,6 +106,13 @@ def test_a_kink_whose_weight_changes_sign(m):
     assert found == approx([1, 51, 1])
 
 
+def test_a_ridge_of_many_kinks_written_with_sign_is_followed_to_its_end(highest):
+    slopes = np.random.default_rng(28).normal(size=28)
+    diamond = sm.Region(28, lambda y: ca.dot(ca.sign(y), y) <= 1, lb=-1, ub=1)
+    sol = highest(diamond, lambda y: ca.dot(slopes, y), certify=False)
+    assert sol.objective == approx(abs(slopes).max(), abs=1e-6)
+
+
 def test_a_search_that_breaks_off_is_no_success(m):
     slopes = np.random.default_rng(0).normal(size=60)
     x = m.variable("x")

@@ -57,6 +57,6 @@ def _follow(family: Family, x: Array, p: Array, start: Array, scale: Array) -> A
         method="SLSQP",
         bounds=Bounds((domain.lower - start) / scale, (domain.upper - start) / scale),
         constraints=[rows(kind, part) for kind, part in parts if part.stop > part.start],
-        options={"ftol": 1e-15, "maxiter": 100},
+        options={"ftol": 1e-15, "maxiter": max(100, 20 * domain.dim)},
     )
     return start + scale * result.x
