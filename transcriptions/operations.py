@@ -1,4 +1,4 @@
-"""The kinks and jumps in a compiled function, which its derivatives don't show."""
+"""The kinks, jumps and plateaus in an expression, which its derivatives don't show."""
 
 from __future__ import annotations
 
@@ -36,3 +36,17 @@ def may_switch(expression: ca.SX, symbols: ca.SX, operations: frozenset[int]) ->
         for slot in function.instruction_output(k):
             depends[slot] = operation == ca.OP_INPUT or any(operands)
     return False
+
+
+def bump_exponents(expression: ca.SX, symbols: ca.SX) -> list[ca.SX]:
+    """Each a that occurs as exp(a) and is nonlinear in `symbols`, as in a bell curve."""
+    if not may_switch(expression, symbols, frozenset({ca.OP_EXP})):
+        return []
+    found, seen, waiting = [], set(), expression.nonzeros()
+    while waiting:
+        if (node := waiting.pop()).element_hash() not in seen:
+            seen.add(node.element_hash())
+            waiting += [node.dep(k) for k in range(node.n_dep())]
+            if node.op() == ca.OP_EXP and not ca.is_linear(node.dep(0), symbols):
+                found.append(node.dep(0))
+    return found

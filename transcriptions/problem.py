@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.batch import Array, Batch, Single
-from transcriptions.operations import JUMPS, KINKS, ROOTS, holds, may_switch
+from transcriptions.operations import JUMPS, KINKS, ROOTS, bump_exponents, holds, may_switch
 
 
 def _dense(matrix: ca.SX) -> ca.SX:
@@ -92,6 +92,23 @@ class Domain(_Compiled):
     def rows(self) -> ca.SX:
         """The inequalities v, then the equalities."""
         return ca.vertcat(self.inequalities, self.equalities)
+
+    @property
+    def is_region(self) -> bool:
+        return any(factor.shape is Shape.REGION for factor in self.factors)
+
+    @cached_property
+    def bump_exponents(self) -> list[ca.SX]:
+        """Those of the bell curves in the rows, each of which may make a part of the set."""
+        return bump_exponents(self.rows, self.u)
+
+    @cached_property
+    def has_step_row(self) -> bool:
+        """Whether a row only jumps as u moves, so that no derivative shows its boundary."""
+        if not may_switch(self.rows, self.u, JUMPS):
+            return False
+        rows = self.rows.nonzeros()
+        return any(ca.depends_on(v, self.u) and ca.gradient(v, self.u).is_zero() for v in rows)
 
     @cached_property
     def moves(self) -> bool:
@@ -220,6 +237,12 @@ class Family(_Compiled):
     def may_kink_in_index(self) -> bool:
         """In g or in the set."""
         return may_switch(ca.vertcat(self.g, self.domain.rows), self.domain.u, KINKS)
+
+    @cached_property
+    def is_smooth_in_index(self) -> bool:
+        """Both g and the set."""
+        stacked = ca.vertcat(self.g, self.domain.rows)
+        return not may_switch(stacked, self.domain.u, KINKS | ROOTS | JUMPS)
 
     @cached_property
     def has_roots_of_index(self) -> bool:

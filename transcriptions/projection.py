@@ -41,6 +41,9 @@ def project(
         broken[:, domain.inequality_count :] = True
         normals = np.nan_to_num(normals.reshape(*rows.shape, domain.dim), posinf=0.0, neginf=0.0)
         lengths = np.sqrt(np.einsum("kqm,kqm->kq", normals, normals)) + 1e-300
+        if np.isinf(lengths).any():
+            # The squares overflowed. An infinite length would put a far point at distance zero.
+            lengths = np.minimum(np.hypot.reduce(normals, axis=2), 1e308) + 1e-300
         gaps = np.where(broken, rows / lengths, 0.0)
         distance = np.abs(gaps).max(axis=1) / np.maximum(np.abs(points).max(axis=1), floor)
         better = excess < least[moving]

@@ -183,7 +183,11 @@ class _Rewritten:
                 nodes[k] = (ca.SX.binary if len(own) == 2 else ca.SX.unary)(code, *arguments)
                 reach[k] = reach[own[0]] | reach[own[-1]]
                 is_wide = code in (ca.OP_ADD, ca.OP_SUB) and len(reach[k]) >= _WIDE
-                if reach[k] and code in self._sides and harms[k] == self._sides[code]:
+                is_kink = reach[k] and code in self._sides and harms[k] == self._sides[code]
+                if is_kink and code == ca.OP_SQRT:
+                    # The root of an affine term is no norm, and has no kink.
+                    is_kink = not ca.is_linear(arguments[0], ca.vcat([nodes[j] for j in reach[k]]))
+                if is_kink:
                     nodes[k], reach[k] = self._name_kink(nodes[k], code, arguments), frozenset([k])
                 elif wide_sums and (is_wide or (len(reach[k]) > 2 and uses[k] >= _POPULAR)):
                     nodes[k], reach[k] = self._name_sum(nodes[k]), frozenset([k])

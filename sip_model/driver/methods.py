@@ -7,7 +7,7 @@ from typing import Any
 
 from sip_model.driver.settings import Settings
 from sip_model.errors import MethodError, user_line
-from sip_model.search.space import DENSE_DIMENSIONS
+from sip_model.search.ascent import DENSE_DIMENSIONS
 from sip_model.solvers.choice import Backend, backend, sqp_then_ipopt
 from transcriptions import (
     KKT,

@@ -98,7 +98,8 @@ class _Solve:
             status = Status.not_proven
             message = (
                 f"The method converged, but the point isn't known to be feasible: {doubt}. "
-                "Write the constraint and its set with smooth functions, fabs, fmax and fmin."
+                "Write the constraint and its set with smooth functions, fabs, fmax and fmin, "
+                "in an index whose entries vary by about 1."
             )
         elif best.proof and not best.proof.proven and self._settings.certify != "auto":
             status = Status.not_proven

@@ -15,7 +15,7 @@ from sip_model.proof.quadratics import Quadratic, as_quadratic, row_as_quadratic
 from sip_model.proof.reading import read
 from sip_model.proof.tape import Tape
 from sip_model.proof.work import Work
-from transcriptions.problem import Domain, Shape
+from transcriptions.problem import Domain
 
 # Where unbounded sides are cut on trial.
 _DISTANCES = 10.0 ** np.array([-2, 0, 0.5, 1, 2, 3, 5, 9])
@@ -37,7 +37,7 @@ class Region:
         self.rows = [graph.oriented(value) for value in values]
         if self.rows:
             self._find_quadratics()
-            if any(factor.shape is Shape.REGION for factor in domain.factors):
+            if domain.is_region:
                 self._contract()
 
     def limits(self, tape: Tape, boxes: Interval) -> Interval:

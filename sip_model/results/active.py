@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sip_model.search import Point
-from sip_model.search.space import local_scales
+from sip_model.search.ascent import local_scales
 from transcriptions.batch import Array
 from transcriptions.protocol import Masses, Step
 from transcriptions.reduction import nearest

@@ -13,7 +13,7 @@ def affine_maximum(family: Family, x: Array, p: Array) -> Peaks | None:
     """None if the family is not of that kind, or has no finite slope."""
     domain = family.domain
     is_bounded = np.isfinite(domain.upper - domain.lower).all()
-    if not is_bounded or any(factor.shape is Shape.REGION for factor in domain.factors):
+    if not is_bounded or domain.is_region:
         return None
     if family.index_slope is None or not np.isfinite(slope := family.index_slope(x, p)).all():
         return None

@@ -17,6 +17,7 @@ from transcriptions.projection import project
 from transcriptions.qp import solve_qps
 
 _MOST_STEPS = 50
+_SINGULAR = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,10 @@ def climb(
         shorter = np.minimum(radii[going], np.maximum(length, radii[going] / 100)) / 4
         longer = radii[going] * np.where(rise > 0.5 * gain, 8.0, 1.0)
         radii[going] = np.minimum(np.where(rise > 0.1 * gain, longer, shorter), 1e5)
-        going = going[~smooth[going] & (radii[going] > 1e-9) & (values[going] < 1e30)]
+        is_done = smooth[going]
+        # Beside a singularity the steps are tiny whether or not there is more to gain.
+        smooth[going] &= steepness < _SINGULAR * np.maximum(np.abs(values[going]), 1.0)
+        going = going[~is_done & (radii[going] > 1e-9) & (values[going] < 1e30)]
         if not len(going):
             break
     return Summits(points, values, multipliers, smooth)
@@ -92,7 +96,8 @@ def _model_step(
     # An infinite slope, as at the edge of a root, still shows the way.
     slope = np.nan_to_num(slope * scale, posinf=1e8, neginf=-1e8)
     bending = -hessian.reshape(count, dim, dim) * scale[:, :, None] * scale[:, None, :]
-    bending = np.nan_to_num(bending, posinf=0.0, neginf=0.0)
+    # A curvature that would overflow below is of no more use than an infinite one.
+    bending = np.where(np.abs(bending) < 1e300, bending, 0.0)
     normals, lengths, limits = _linearized_rows(domain, x, p, points, scale)
 
     # Stiffening the binding directions changes no step along the face, and makes the model

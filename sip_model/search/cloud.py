@@ -30,7 +30,7 @@ def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
             for part in [slice(f.start, f.stop)]
         ]
     )
-    if all(factor.shape is not Shape.REGION for factor in domain.factors):
+    if not domain.is_region:
         return points
     return _fill_region(domain, x, p, points, unit, random)
 

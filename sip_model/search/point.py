@@ -46,10 +46,14 @@ class Point:
         """A clause on why `violation` may be far too low; empty if there is no sign of that."""
         for family, peaks in zip(self.problem.families, self.peaks, strict=True):
             if not peaks.is_settled:
-                goal = "short of a peak" if len(peaks.points) else "before it found any of the set"
+                if not len(peaks.points):
+                    return (
+                        f"the search found no point in the set of {family.origin.label!r}, but the "
+                        "set's rows are too flat or rough to show that it is empty"
+                    )
                 return (
                     f"the search of the {family.domain.dim} dimensions of {family.origin.label!r} "
-                    f"broke off {goal}, which a kink or jump in the index can cause"
+                    "broke off short of a peak, which a kink, a jump or bad scaling can cause"
                 )
         return ""
 

@@ -26,7 +26,7 @@ def follow_ridges(family: Family, x: Array, p: Array, rough: Summits, scales: Ar
 
 def _follow(family: Family, x: Array, p: Array, start: Array, scale: Array) -> Array:
     """SLSQP's quasi-Newton matrix learns the direction of a kink, which a Hessian can't show."""
-    from scipy.optimize import Bounds, minimize
+    from scipy.optimize import minimize
 
     domain = family.domain
     no_multipliers = np.zeros((1, domain.row_count))
@@ -50,13 +50,20 @@ def _follow(family: Family, x: Array, p: Array, start: Array, scale: Array) -> A
 
     split = domain.inequality_count
     parts = [("ineq", slice(0, split)), ("eq", slice(split, domain.row_count))]
+    constraints = [rows(kind, part) for kind, part in parts if part.stop > part.start]
+    # As rows, since older SciPy prints a warning when SLSQP oversteps a bound by a rounding error.
+    room = np.concatenate([(start - domain.lower) / scale, (domain.upper - start) / scale])
+    if (is_bound := np.isfinite(room)).any():
+        inward = np.vstack([np.eye(domain.dim), -np.eye(domain.dim)])[is_bound]
+        constraints.append(
+            {"type": "ineq", "fun": lambda d: room[is_bound] + inward @ d, "jac": lambda _: inward}
+        )
     result = minimize(
         descent,
         np.zeros(domain.dim),
         jac=True,
         method="SLSQP",
-        bounds=Bounds((domain.lower - start) / scale, (domain.upper - start) / scale),
-        constraints=[rows(kind, part) for kind, part in parts if part.stop > part.start],
+        constraints=constraints,
         options={"ftol": 1e-15, "maxiter": max(100, 20 * domain.dim)},
     )
     return start + scale * result.x

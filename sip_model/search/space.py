@@ -6,19 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sip_model.search.axes import axis_samples, spans_decades
-from sip_model.search.climb import Summits, climb
+from sip_model.search.ascent import DENSE_DIMENSIONS, Ascent
+from sip_model.search.axes import axis_samples
 from sip_model.search.cloud import scatter
-from sip_model.search.ridge import follow_ridges
-from sip_model.search.sparse_climb import SparseClimber
 from sip_model.search.starts import Positions, cloud_cells, cloud_hills, grid_hills, sweep_axes
 from sip_model.search.thin_sets import probe
 from transcriptions.batch import Array
 from transcriptions.problem import Domain, Family, Problem
 from transcriptions.projection import project
 from transcriptions.protocol import Peaks
-
-DENSE_DIMENSIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +44,10 @@ def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) 
     work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
     count = min(count, max(128, 4_000_000 // max(work, 1))) * (6 if thorough else 1)
     points = scatter(domain, x, p, count, seed + thorough)
-    if len(points) <= domain.dim and domain.row_count:
-        found, has_converged = probe(domain, x, p, seed)
+    if domain.row_count and (len(points) <= domain.dim or (thorough and domain.bump_exponents)):
+        found, is_settled = probe(domain, x, p, seed)
         if not len(points := np.vstack([points, found])):
-            # In a few dimensions the samples alone are good evidence.
-            return Samples(points, is_settled=has_converged or domain.dim <= 3)
+            return Samples(points, is_settled=is_settled)
     if domain.dim > DENSE_DIMENSIONS:
         return Samples(points)
     return Samples(points, cells=cloud_cells(points, 1024 if thorough else 256))
@@ -71,40 +66,14 @@ def space_maxima(
     if not len(points):
         return Peaks(points, values, np.zeros((0, domain.row_count)), samples.is_settled)
     values[np.isnan(values)] = -np.inf
-    is_vast = domain.dim > DENSE_DIMENSIONS
-    # Ridges in a few dimensions are quicker to follow directly.
-    has_kinks = domain.dim > 3 and (family.may_kink_in_index or family.has_roots_of_index)
-    climber = _climber(problem, family) if has_kinks or is_vast else None
-    if climber and has_kinks and climber.is_linear(x, p):
-        summits = climber.climb(x, p, points[[values.argmax()]], points)
-        if summits.smooth.all():
-            return Peaks(summits.points, summits.values, summits.multipliers)
-
+    ascent = Ascent(problem, family, x, points, values)
+    if (peak := ascent.linear_peak()) is not None:
+        return peak
     starts = points[_starts(family, samples, values, thorough)]
     is_plain_box = not domain.row_count and np.isfinite(domain.upper - domain.lower).all()
     if is_plain_box and 3 < domain.dim <= (200 if thorough else DENSE_DIMENSIONS):
         starts = np.vstack([sweep_axes(family, x, p, starts[: 8 if thorough else 2]), starts])
-    scales = local_scales(points, starts)
-    if climber and is_vast:
-        summits = climber.climb(x, p, starts, points)
-    else:
-        summits = climb(family, x, p, starts, scales, reach=len(points) ** (-1 / domain.dim))
-        rough = [k for k in _distinct(summits, scales, 0.03) if not summits.smooth[k]]
-        if (rough := rough[: 8 if thorough else 3]) and climber:
-            summits = summits.replaced(rough, climber.climb(x, p, summits.points[rough], points))
-        if rough := [k for k in rough if not summits.smooth[k]]:
-            ends = follow_ridges(family, x, p, summits.at(rough), scales[rough])
-            summits = summits.replaced(rough, ends)
-    kept = _distinct(summits, scales, 1e-5)
-    is_settled = not is_vast or summits.has_smooth_top
-    return Peaks(summits.points[kept], summits.values[kept], summits.multipliers[kept], is_settled)
-
-
-def _climber(problem: Problem, family: Family) -> SparseClimber:
-    if (key := ("sparse climber", family)) not in problem.cache:
-        problem.cache[key] = SparseClimber(family)
-    climber: SparseClimber = problem.cache[key]
-    return climber
+    return ascent.peaks(starts, thorough)
 
 
 def _undefined(domain: Domain, x: Array, p: Array, points: Array, values: Array) -> Array:
@@ -132,23 +101,3 @@ def _starts(family: Family, samples: Samples, values: Array, thorough: bool) -> 
         assert samples.cells is not None
         hills = cloud_hills(*samples.cells, values[:count], least=dim * (4 if thorough else 1))
     return np.concatenate([[values.argmax()], hills[:most], seeded[:most]])
-
-
-def local_scales(points: Array, starts: Array) -> Array:
-    """A length for each axis at each start: the set's extent, or the start's own magnitude."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    extent = np.maximum(high - low, 1e-6 * (high - low).max() + 1e-12)
-    wide = np.array([spans_decades(a, b) for a, b in zip(low, high, strict=True)])
-    floor = np.where((low > 0) | (high < 0), 0.0, np.where(extent > 1e7, 1.0, 1e-2))
-    return np.where(wide, np.minimum(np.abs(starts) + floor, extent), extent)
-
-
-def _distinct(summits: Summits, scales: Array, apart: float) -> Positions:
-    """Highest first, without those that lie within `apart` of a higher one."""
-    order = np.argsort(-summits.values, kind="stable")
-    kept = []
-    while len(order):
-        kept.append(order[0])
-        offsets = np.abs(summits.points[order] - summits.points[order[0]]) / scales[order[0]]
-        order = order[offsets.max(axis=1) > apart]
-    return np.array(kept, dtype=np.intp)

@@ -6,6 +6,7 @@ The lower level is then smooth, and a climb that converges has reached a true pe
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,8 @@ from transcriptions.projection import project
 from transcriptions.subexpressions import with_named_subexpressions
 
 _OPTIONS = {
+    # The check prints a warning where a set has more equalities than dimensions.
+    "inputs_check": False,
     "ipopt.tol": 1e-11,
     "ipopt.acceptable_tol": 1e-8,
     # Large multipliers must not excuse a large gap.
@@ -61,10 +64,14 @@ class SparseClimber:
         ends, multipliers, has_converged = map(np.array, zip(*climbs, strict=True))
         points = np.nan_to_num(ends[:, : domain.dim]) * scale
         # An interior-point solver stops just short of the bounds, which adds up over many of them.
+        snapped = points
         for bound in (domain.lower, domain.upper):
-            points = np.where(np.abs(points - bound) < 1e-8 * scale, bound, points)
-        points, inside = project(domain, x, p, points)
+            snapped = np.where(np.abs(points - bound) < 1e-8 * scale, bound, snapped)
+        points, inside = project(domain, x, p, np.vstack([snapped, points]))
         values, first = (family.values(x, p, a)[0][:, 0] for a in (points, starts))
+        as_snapped, as_found = np.where(inside, values, -np.inf).reshape(2, -1)
+        chosen = np.arange(len(starts)) + len(starts) * (as_found > as_snapped + 1e-10)
+        points, inside, values = points[chosen], inside[chosen], values[chosen]
         better = inside & (values >= first - 1e-9)
         return Summits(
             np.where(better[:, None], points, starts),
@@ -127,9 +134,35 @@ class _Solver:
         return ca.nlpsol("lower_level", "ipopt", nlp, quiet_options("ipopt") | _OPTIONS)
 
     def solve(self, flat: FlatNLP) -> tuple[Array, Array, bool]:
-        """The last point, the rows' multipliers, and whether IPOPT converged."""
+        """The last point, the rows' multipliers, and whether IPOPT converged.
+
+        An infinite slope at a bound, as that of y^0.3, stops IPOPT short of it. So variables that
+        press on a bound are held just inside it, and let go if they then pull away.
+        """
+        point, multipliers, pressures = self._run(flat)
+        sides, was_held = np.zeros(len(point)), np.zeros(len(point), dtype=bool)
+        for _ in range(5):
+            pulls_away = sides * pressures < -1e-8
+            gaps = np.where(pressures < 0, point - flat.lower, flat.upper - point)
+            presses = ~was_held & (np.abs(pressures) > 0.1) & (gaps < 1e-6)
+            presses &= self._ipopt.stats()["return_status"] != "Solve_Succeeded"
+            if not (presses | pulls_away).any():
+                break
+            sides = np.where(presses, np.sign(pressures), sides * ~pulls_away)
+            was_held |= presses
+            bound = np.where(sides < 0, flat.lower, flat.upper)
+            edge = bound - sides * np.maximum(np.abs(np.spacing(bound)), 1e-100)
+            lower, upper = (np.where(sides != 0, edge, free) for free in (flat.lower, flat.upper))
+            held = replace(flat, start=point, lower=lower, upper=upper)
+            point, multipliers, pressures = self._run(held)
+        is_peak = self._ipopt.stats()["success"] and not (sides * pressures < -1e-8).any()
+        return point, multipliers, is_peak
+
+    def _run(self, flat: FlatNLP) -> tuple[Array, ...]:
         limits = {"lbx": flat.lower, "ubx": flat.upper, "lbg": flat.row_lower, "ubg": 0}
-        result = self._ipopt(x0=flat.start, p=flat.parameter_values, **limits)
+        # IPOPT scales by the slopes at the start, and a vast one would loosen its tolerances.
+        margin = 1e-3 * np.minimum(flat.upper - flat.lower, 1.0)
+        start = np.clip(flat.start, flat.lower + margin, flat.upper - margin)
+        result = self._ipopt(x0=start, p=flat.parameter_values, **limits)
         raise_if_interrupted(self._ipopt)
-        point, multipliers = (result[name].full().ravel() for name in ("x", "lam_g"))
-        return point, multipliers, self._ipopt.stats()["success"]
+        return tuple(result[name].full().ravel() for name in ("x", "lam_g", "lam_x"))

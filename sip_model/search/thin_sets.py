@@ -10,33 +10,54 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
+from sip_model.search.axes import HORIZON
+from sip_model.search.climb import Summits
 from sip_model.search.sparse_climb import SparseClimber
 from transcriptions.batch import Array
 from transcriptions.problem import Domain, Factor, Family, Origin, Shape
 from transcriptions.projection import project, row_excess
 
+_MOST_BUMPS = 8
+
 
 def probe(domain: Domain, x: Array, p: Array, seed: int) -> tuple[Array, bool]:
-    """Points of the set, and whether the search for its deepest point converged."""
+    """Points of the set; and if there are none, whether that shows it to be empty."""
     random = np.random.default_rng(seed)
     is_bounded = np.isfinite(width := domain.upper - domain.lower)
     shares = random.uniform(0.25, 0.75, (2, domain.dim))
     inward = np.clip(shares, domain.lower + shares, domain.upper - shares)
     starts = np.where(is_bounded, domain.lower + np.nan_to_num(width) * shares, inward)
-    deepest = SparseClimber(_depth(domain)).climb(x, p, starts, starts)
+
+    def climb(height: ca.SX, origins: Array) -> Summits:
+        none, box = ca.SX(0, 1), Factor(Shape.BOX, 0, domain.dim)
+        free = replace(domain, inequalities=none, equalities=none, factors=(box,))
+        family = Family(height, free, Origin("depth", None))
+        return SparseClimber(family).climb(x, p, origins, starts)
+
+    # A bell curve is flat far from its center, but its exponent still points the way.
+    bumps = domain.bump_exponents[:_MOST_BUMPS]
+    centers = [climb(exponent, starts[:1]).points for exponent in bumps]
+    worst_row = ca.mmax(ca.vertcat(-1, domain.inequalities, ca.fabs(domain.equalities)))
+    deepest = climb(-worst_row, np.vstack([starts, *centers]))
     points, inside = project(domain, x, p, deepest.points)
-    if not inside.any():
-        return points[inside], bool(deepest.smooth.any())
-    center = points[inside][0]
-    return np.vstack([points[inside], _around(domain, x, p, center, random)]), True
+    # A climb that ran off to infinity would give a sample where anything may overflow.
+    inside &= ((np.abs(points) <= HORIZON) | is_bounded).all(axis=1)
+    if inside.any():
+        found = [_around(domain, x, p, center, random) for center in points[inside]]
+        return np.vstack([points[inside], *found]), True
+    # In a few dimensions the samples alone are good evidence, if they can cover the box.
+    if _is_on_plateau(domain, x, p, deepest.points[deepest.values.argmax()], starts):
+        return points[inside], domain.dim <= 3 and bool(is_bounded.all())
+    return points[inside], domain.dim <= 3 or bool(deepest.smooth.any())
 
 
-def _depth(domain: Domain) -> Family:
-    """By how much the worst row holds, up to 1, on the domain's box."""
-    worst = ca.mmax(ca.vertcat(-1, domain.inequalities, ca.fabs(domain.equalities)))
-    none, box = ca.SX(0, 1), Factor(Shape.BOX, 0, domain.dim)
-    free = replace(domain, inequalities=none, equalities=none, factors=(box,))
-    return Family(-worst, free, Origin("depth", None))
+def _is_on_plateau(domain: Domain, x: Array, p: Array, end: Array, starts: Array) -> bool:
+    """Whether the row that is broken most at `end` gave the climb no hint of where it holds."""
+    values = domain.row_values(x, p, np.vstack([end, starts]))[0]
+    is_equality = np.arange(domain.row_count) >= domain.inequality_count
+    worst = int(np.where(is_equality, np.abs(values[0]), values[0]).argmax())
+    row = ca.substitute(domain.rows[worst], ca.vertcat(domain.x, domain.p), ca.SX(np.r_[x, p]))
+    return np.allclose(values[:, worst], values[0, worst], 1e-4, 0) and ca.depends_on(row, domain.u)
 
 
 def _around(
@@ -47,8 +68,8 @@ def _around(
     rays = np.vstack([axes, -axes, random.standard_normal((64, domain.dim))])
     low, high = np.full((len(rays), 1), -16.0), np.full((len(rays), 1), 9.0)
 
-    def along(exponents: Array) -> Array:
-        return np.clip(center + 10**exponents * rays, domain.lower, domain.upper)
+    def along(decades: Array) -> Array:
+        return np.clip(center + 10**decades * rays, domain.lower, domain.upper)
 
     for _ in range(12):
         middle = (low + high) / 2
