@@ -40,8 +40,9 @@ def probe(domain: Domain, x: Array, p: Array, seed: int) -> tuple[Array, bool]:
     worst_row = ca.mmax(ca.vertcat(-1, domain.inequalities, ca.fabs(domain.equalities)))
     deepest = climb(-worst_row, np.vstack([starts, *centers]))
     points, inside = project(domain, x, p, deepest.points)
-    # A climb that ran off to infinity would give a sample where anything may overflow.
-    inside &= ((np.abs(points) <= HORIZON) | is_bounded).all(axis=1)
+    # Anything may overflow at a very distant sample, so take one only if there is no other.
+    if (is_near := inside & ((np.abs(points) <= HORIZON) | is_bounded).all(axis=1)).any():
+        inside = is_near
     if inside.any():
         found = [_around(domain, x, p, center, random) for center in points[inside]]
         return np.vstack([points[inside], *found]), True
