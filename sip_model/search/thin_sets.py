@@ -18,6 +18,7 @@ from transcriptions.problem import Domain, Factor, Family, Origin, Shape
 from transcriptions.projection import project, row_excess
 
 _MOST_BUMPS = 8
+_SHORTEST_DECADE = -16.0
 
 
 def probe(domain: Domain, x: Array, p: Array, seed: int) -> tuple[Array, bool]:
@@ -67,7 +68,8 @@ def _around(
     """Where rays from the center leave the set: along each axis, and in random directions."""
     axes = np.eye(min(domain.dim, 100), domain.dim)
     rays = np.vstack([axes, -axes, random.standard_normal((64, domain.dim))])
-    low, high = np.full((len(rays), 1), -16.0), np.full((len(rays), 1), 9.0)
+    low = np.full((len(rays), 1), _SHORTEST_DECADE)
+    high = np.full_like(low, np.log10(HORIZON))
 
     def along(decades: Array) -> Array:
         return np.clip(center + 10**decades * rays, domain.lower, domain.upper)
@@ -76,4 +78,4 @@ def _around(
         middle = (low + high) / 2
         is_inside = row_excess(domain, domain.row_values(x, p, along(middle))[0])[:, None] <= 0
         low, high = np.where(is_inside, middle, low), np.where(is_inside, high, middle)
-    return along(low)[low[:, 0] > -16]
+    return along(low)[low[:, 0] > _SHORTEST_DECADE]
