@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
 
-from sip_model.driver.methods import Method, fitting_methods, named_method
 from sip_model.driver.settings import require
 from sip_model.errors import MethodError
 from sip_model.model import Model
 from sip_model.results.display import Rows, html_table, text_table
 from sip_model.results.solution import Solution
 from sip_model.status import Status
+from sip_model.strategies.methods import Method, fitting_methods, named_method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,7 +57,7 @@ class Comparison(Sequence[Row]):
 
     def plot(self, ax: Axes | None = None) -> Figure:
         """Each method's time, with its status and objective."""
-        from sip_model.plots import plot_comparison
+        from sip_model.results.plots import plot_comparison
 
         return plot_comparison(self._rows, ax)
 

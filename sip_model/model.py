@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import casadi as ca
@@ -12,21 +12,26 @@ import numpy as np
 
 from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
-from sip_model.driver.methods import Method
-from sip_model.driver.multistart import solve_from_many
 from sip_model.driver.settings import Certify, Settings, require
-from sip_model.driver.solve import first_nlp
 from sip_model.driver.starts import Start
-from sip_model.driver.tasks import Task, run_all
-from sip_model.errors import explains_options, require_known
+from sip_model.errors import ModelError, explains_options, require_known, user_line
 from sip_model.export import NLP
+from sip_model.inputs.values import blaming, is_count
 from sip_model.modelling.builder import Builder
-from sip_model.modelling.inputs import blaming, is_count
+from sip_model.modelling.declarations import Declarations
+from sip_model.modelling.emptiness import seems_empty
 from sip_model.modelling.points import as_point
+from sip_model.reformulations.chain import reformulated
+from sip_model.reformulations.freeze import freeze
 from sip_model.results.check import Check
 from sip_model.results.display import Rows, html_table, shortened, text_table
 from sip_model.results.solution import Solution
-from sip_model.search import Search
+from sip_model.strategies.methods import Method
+from sip_model.strategies.multistart import solve_from_many
+from sip_model.strategies.solve import first_nlp
+from sip_model.strategies.tasks import Task, run_all
+from sip_model.worst_case.search import Search
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem
 
 WarmStart = Solution | Mapping[str, Any] | None
@@ -92,7 +97,7 @@ class Model(Builder):
             best, others = task.run(), []
         else:
             best, *others = solve_from_many(task, starts, executor)
-        solution = Solution(self._declared, best, tol, others)
+        solution = Solution(self._reformulated, best, tol, others)
         if verbose:
             print(solution)
         return solution
@@ -119,7 +124,7 @@ class Model(Builder):
             problems = [self._problem(self._parameter_value(parameter, value)) for value in values]
         tasks = [_task(problem, method, warm_start, settings, executor) for problem in problems]
         results = run_all(tasks, executor, settings.verbose) if tasks else []
-        return [Solution(self._declared, result, settings.tol) for result in results]
+        return [Solution(self._reformulated, result, settings.tol) for result in results]
 
     def transcribe(self, method: Method = "auto") -> NLP:
         """The first round's NLP, unsolved."""
@@ -136,9 +141,43 @@ class Model(Builder):
             x = as_point(problem, values, partial=False)
         search = Search(problem, settings.seed)
         with np.errstate(all="ignore"):
-            first = search.at(x, thorough=problem.has_epigraph).levelled
+            first = search.at(x, thorough=problem.has_epigraph).tight
             point, proof = final_check(search, first.x, first.seeds, settings, None)
-            return Check(self._declared, point, proof, tol)
+            return Check(self._reformulated, point, proof, tol)
+
+    def _problem(self, changes: dict[str, Array] | None = None) -> Problem:
+        """The model at its parameter values. What was compiled lasts until the next declaration."""
+        declared, values = self._declared, self._values | (changes or {})
+        for parameter in declared.parameters:
+            if parameter.name not in values:
+                raise ModelError(
+                    f"Parameter {parameter.name!r} at {parameter.line} has no value: "
+                    "give it value=..., or call set_value."
+                )
+        if self._frozen is None or self._frozen[0] is not declared:
+            simpler = reformulated(declared)
+            if all(variable.is_auxiliary for variable in simpler.variables):
+                raise ModelError(
+                    f"The model at {user_line()} has no variable: add one with variable."
+                )
+            self._frozen = declared, simpler, freeze(simpler)
+        if not declared.parameters:
+            return self._frozen[2]
+        p = np.concatenate([values[parameter.name] for parameter in declared.parameters])
+        problem = replace(self._frozen[2], parameter_values=p)
+        for index in declared.indices:
+            if index.is_symbolic and not index.moves and seems_empty(index.cells, problem.p, p):
+                raise ModelError(
+                    f"Index {index.name!r} at {index.line}: its set is empty at the current "
+                    f"values of the parameters, {np.array2string(p, threshold=8)}."
+                )
+        return problem
+
+    @property
+    def _reformulated(self) -> Declarations:
+        """What the latest `_problem` was made from."""
+        assert self._frozen is not None
+        return self._frozen[1]
 
     def _title(self) -> str:
         declared = self._declared

@@ -11,9 +11,10 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from sip_model.modelling.cells import Cell, listed, shaped, single
-from sip_model.modelling.comparisons import as_comparison, comparison_rows
-from sip_model.modelling.inputs import (
+from sip_model.inputs.cells import Cell, listed, shaped, single
+from sip_model.inputs.comparisons import as_comparison, comparison_rows, smooth_rows
+from sip_model.inputs.polytope_bounds import enclosing_box
+from sip_model.inputs.values import (
     ForeignInputError,
     InputError,
     as_data,
@@ -21,8 +22,7 @@ from sip_model.modelling.inputs import (
     entries,
     is_count,
 )
-from sip_model.modelling.polytope_bounds import enclosing_box
-from transcriptions.batch import Array
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Shape
 
 _Data: TypeAlias = "Array | ca.SX"
@@ -329,7 +329,7 @@ def _unit(shape: Shape, dim: int) -> Cell:
 def _region(y: ca.SX, comparisons: list[Any], lower: Array, upper: Array) -> Cell:
     inequalities, equalities, conditions = [], [], []
     for comparison in comparisons:
-        for row in comparison_rows(as_comparison(comparison)):
+        for row in smooth_rows(comparison_rows(as_comparison(comparison))):
             if not ca.depends_on(row.expression, y):
                 conditions += [row.expression, -row.expression][: 1 + row.is_equality]
             elif row.is_equality:

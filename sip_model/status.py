@@ -4,9 +4,13 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Only `optimal` is a success, and it means locally optimal."""
+    """Only `optimal` is a success, and it means locally optimal.
+
+    `feasible` is a point that passed the final check, but was not shown to be optimal.
+    """
 
     optimal = "optimal"
+    feasible = "feasible"
     infeasible = "infeasible"
     unbounded = "unbounded"
     iteration_limit = "iteration_limit"

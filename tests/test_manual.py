@@ -49,7 +49,7 @@ def test_the_reference_names_everything_public():
 
 
 def test_the_mathematics_does_not_import_the_modelling_layer():
-    for path in (ROOT / "transcriptions").glob("*.py"):
+    for path in (ROOT / "transcriptions").rglob("*.py"):
         assert not re.search(r"(from|import) sip_model", path.read_text(encoding="utf-8")), path
 
 

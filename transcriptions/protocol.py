@@ -7,77 +7,14 @@ is its state, which the driver carries without looking inside.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Generic, Protocol, TypeVar, runtime_checkable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar, runtime_checkable
 
-import numpy as np
-
-from transcriptions.batch import Array
-from transcriptions.flat import Answer
-from transcriptions.problem import Problem
-
-if TYPE_CHECKING:
-    from transcriptions.nlp import NLP
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer
+from transcriptions.problem import Iterate, Problem, Step
 
 State = TypeVar("State")
-
-
-@dataclass(frozen=True, eq=False)
-class Peaks:
-    """A family's local maxima at some x, highest first; there are none if its set is empty.
-
-    `multipliers` are the lower level's γ, one column for each of the domain's rows. Unless
-    `is_settled`, the highest climb broke off, and the true peak may be far above it.
-    """
-
-    points: Array
-    values: Array
-    multipliers: Array
-    is_settled: bool = True
-
-    @property
-    def top(self) -> float:
-        return float(self.values[0]) if len(self.values) else -np.inf
-
-
-@dataclass(frozen=True, eq=False)
-class Masses:
-    """A family's multiplier: the weight λᵢ ≥ 0 sits at the point uᵢ."""
-
-    points: Array
-    weights: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """An NLP's answer in the problem's terms: ∇f + Σ λᵢ·∇g(x, uᵢ) + Σ duals·∇c = 0 within bounds.
-
-    `figures` go into the history, and `values` holds the method's own variables by name.
-    """
-
-    x: Array
-    masses: tuple[Masses, ...]
-    duals: Array
-    figures: Mapping[str, float] = field(default_factory=dict)
-    values: Mapping[str, Array] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """A point with all that the driver knows about it. Tuples have one item a family.
-
-    `violation` is the largest over the whole of every set, and `nodes` already hold the peaks
-    that matter. `step` led here, and is None at the start.
-    """
-
-    x: Array
-    objective: float
-    violation: float
-    tol: float
-    peaks: tuple[Peaks, ...]
-    nodes: tuple[Array, ...]
-    step: Step | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,5 +78,16 @@ def needs_fixed_nodes(problem: Problem) -> str | None:
             return (
                 f"the set of {family.origin.label!r} is a Region or Polytope that depends on the "
                 "variables, so no fixed nodes can stand for it"
+            )
+    return None
+
+
+def needs_closed_forms(problem: Problem) -> str | None:
+    """The `misfit` of every method that differentiates a lower level symbolically."""
+    for family in problem.families:
+        if family.closed_form is None:
+            return (
+                f"{family.origin.label!r} is not one explicit expression of the variables and "
+                "indices, as this method needs"
             )
     return None

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from sip_model.search.axes import HORIZON
-from transcriptions.batch import Array
-from transcriptions.problem import Family
-from transcriptions.projection import row_excess
+from sip_model.worst_case.search.axes import HORIZON
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import ForAll
+from transcriptions.problem.projection import row_excess
 
 # A new row's gradient may be this many times that of the row where the violation begins.
 _MOST_GROWTH = 1e3
@@ -23,7 +23,7 @@ _NEAR = 100.0
 _MOST_DISTANCE = HORIZON / 10
 
 
-def drawn_in(family: Family, x: Array, p: Array, peaks: Array, nodes: Array, tol: float) -> Array:
+def drawn_in(family: ForAll, x: Array, p: Array, peaks: Array, nodes: Array, tol: float) -> Array:
     """`peaks`, with each far one moved inwards along the infinite axes as far as its row needs.
 
     One that lies well beyond the `nodes` and isn't violated is left out.
@@ -35,7 +35,7 @@ def drawn_in(family: Family, x: Array, p: Array, peaks: Array, nodes: Array, tol
     origin = np.clip(0.0, domain.lower, domain.upper)
     distances = abs(peaks - origin)[:, is_open].max(axis=1)
     reach = max(2 * abs(nodes - origin)[:, is_open].max(initial=0.0), _NEAR)
-    is_violated = ~(family.values(x, p, peaks)[0][:, 0] <= tol)
+    is_violated = ~(family.evaluate(x, p, peaks) <= tol)
     moved = peaks.copy()
     for k in np.flatnonzero(is_violated & (distances > _NEAR) & (distances < np.inf)):
         home = np.where(is_open, origin, peaks[k])
@@ -49,10 +49,10 @@ def drawn_in(family: Family, x: Array, p: Array, peaks: Array, nodes: Array, tol
     return moved[is_violated | (distances <= reach)]
 
 
-def _violated_rows(family: Family, x: Array, p: Array, ray: Array, tol: float) -> Array:
+def _violated_rows(family: ForAll, x: Array, p: Array, ray: Array, tol: float) -> Array:
     """The size of ∇ₓg along an inward ray, for as long as g is violated and depends on x."""
-    values, gradients = family.gradients(x, p, ray)
-    is_violated = values[:, 0] > tol
+    values, gradients = family.linearize(x, p, ray)
+    is_violated = values > tol
     if family.domain.row_count:
         is_violated &= row_excess(family.domain, family.domain.row_values(x, p, ray)[0]) <= 0
     lengths = abs(gradients).max(axis=1, initial=0.0)

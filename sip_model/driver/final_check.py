@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sip_model.driver.settings import Settings
-from sip_model.search import Point, Search
-from transcriptions.batch import Array
-from transcriptions.protocol import Peaks
+from sip_model.worst_case.search import Point, Search
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Peaks
 
 if TYPE_CHECKING:
-    from sip_model.proof import Proof
+    from sip_model.worst_case.proof import Proof
 
 
 def final_check(
@@ -24,7 +24,7 @@ def final_check(
     point = search.at(x, seeds, thorough=True)
     if not settings.certify or not point.is_defined or point.violation > settings.tol:
         return point, None
-    from sip_model.proof import prove
+    from sip_model.worst_case.proof import prove
 
     proof = prove(
         search.problem,
@@ -50,7 +50,7 @@ def _with_witnesses(point: Point, witnesses: Mapping[int, Array]) -> Point:
     peaks, problem = list(point.peaks), point.problem
     for position, points in witnesses.items():
         family = problem.families[position]
-        values = family.values(point.x, problem.parameter_values, points)[0][:, 0]
+        values = family.evaluate(point.x, problem.parameter_values, points)
         if not values[worst := [values.argmax()]] <= peaks[position].top:
             multipliers = np.zeros((1, family.domain.row_count))
             peaks[position] = Peaks(points[worst], values[worst], multipliers)

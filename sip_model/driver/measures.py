@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sip_model.search import Point
-from transcriptions.batch import Array
-from transcriptions.nlp import NLP
-from transcriptions.protocol import Step
-from transcriptions.sizes import bound_sizes, objective_size
+from sip_model.worst_case.search import Point
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.builder import NLP
+from transcriptions.problem import Step
+from transcriptions.problem.sizes import bound_sizes, objective_size
 
 _PATIENCE = 3
 
@@ -41,7 +41,7 @@ def gaps(point: Point, step: Step) -> Gaps:
             # The set is empty here, so its nodes have no right to hold x back.
             slack += masses.weights.sum()
             continue
-        values = family.values(point.x, problem.parameter_values, masses.points)[0][:, 0]
+        values = family.evaluate(point.x, problem.parameter_values, masses.points)
         worst = max(worst, values.max())
         if not family.origin.is_equality:
             slack += masses.weights @ np.maximum(-values, 0)
@@ -92,7 +92,7 @@ def violated(point: Point) -> tuple[Array, Array]:
     reach = list(np.abs(problem.finite.gradients(x, p)[1 + rows]) @ size) if len(rows) else []
     for position in broken[broken >= count] - count:
         family = problem.families[position]
-        gradient = family.gradients(x, p, point.peaks[position].points[:1])[1][0]
+        gradient = family.linearize(x, p, point.peaks[position].points[:1])[1][0]
         # Where the set itself moves with x, this gradient is only part of the story.
         reach.append(max(np.abs(gradient) @ size[family.support], float(family.domain.moves)))
     return point.excess[broken], np.nan_to_num(reach)

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from sip_model.driver.far_peaks import drawn_in
-from sip_model.search import Point, Search
-from transcriptions.batch import Array
-from transcriptions.problem import Family
-from transcriptions.protocol import Step
-from transcriptions.reduction import nearest
+from sip_model.worst_case.search import Point, Search
+from transcriptions.expressions.batch import Array
+from transcriptions.lower_level.reduction import nearest
+from transcriptions.problem import ForAll, Step
 
 _USUAL_NODES = 41
 _CHEAP_NODES = 241
@@ -31,7 +30,7 @@ class Nodes:
             if key not in spreads:
                 spreads[key] = search.spread(family.domain, x, key[1])
             # Where g is −∞, as log 0 makes it, the constraint holds but a solver would stumble.
-            values = family.values(x, search.problem.parameter_values, spreads[key])[0][:, 0]
+            values = family.evaluate(x, search.problem.parameter_values, spreads[key])
             self._nodes.append(spreads[key][values != -np.inf])
         self._first_counts = [len(nodes) for nodes in self._nodes]
 
@@ -82,7 +81,7 @@ class Nodes:
         self._nodes[position] = nodes[kept]
 
 
-def _first_count(family: Family, family_count: int, are_cheap: bool) -> int:
+def _first_count(family: ForAll, family_count: int, are_cheap: bool) -> int:
     """Enough nodes to pin down the variables that the constraint holds."""
     dim = family.domain.dim
     usual = _USUAL_NODES * min(dim, 2)

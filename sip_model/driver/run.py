@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,20 +11,28 @@ from sip_model.driver import measures
 from sip_model.driver.budget import Budget
 from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
-from sip_model.driver.methods import Attempt
 from sip_model.driver.nodes import Nodes
 from sip_model.driver.settings import Settings
 from sip_model.driver.step_box import StepBox
 from sip_model.driver.watchdog import Ending, Watchdog
-from sip_model.search import Point, Search
+from sip_model.solvers.choice import Backend
 from sip_model.status import Status
-from transcriptions.batch import Array
-from transcriptions.flat import Answer, Exit
-from transcriptions.nlp import NLP
-from transcriptions.protocol import Iterate, Outcome, Step
+from sip_model.worst_case.search import Point, Search
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer, Exit
+from transcriptions.problem import Iterate, Step
+from transcriptions.protocol import Outcome, Transcription
 
 if TYPE_CHECKING:
-    from sip_model.proof import Proof
+    from sip_model.worst_case.proof import Proof
+
+
+@dataclass(frozen=True)
+class Attempt:
+    method: Transcription[Any]
+    backend: Backend
+    has_cheap_nodes: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,7 @@ class Candidate:
 
     def rank(self, tol: float) -> tuple[float, float]:
         """Feasible points by their objective, then the others by their violation."""
-        point = self.point.levelled
+        point = self.point.tight
         if not point.is_defined:
             return np.inf, np.inf
         return (0.0 if point.violation <= tol else point.violation), point.objective
@@ -172,8 +180,8 @@ class Run:
         record = Round(
             number=len(budget.history) + 1,
             method=self.method.name,
-            objective=sign * trial.levelled.objective,
-            max_violation=trial.levelled.violation,
+            objective=sign * trial.tight.objective,
+            max_violation=trial.tight.violation,
             nodes=sum(len(masses.points) for masses in step.masses),
             iterations=answer.iterations,
             seconds=budget.elapsed,

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from sip_model.driver.history import Round
 from sip_model.errors import ModelError, user_line
-from sip_model.modelling.inputs import is_count
+from sip_model.inputs.values import is_count
 
 Certify = bool | Literal["auto"]
 

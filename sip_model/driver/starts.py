@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sip_model.search import Point, Search
-from transcriptions.batch import Array
-from transcriptions.problem import Problem
-from transcriptions.protocol import Step
+from sip_model.worst_case.search import Point, Search
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Problem, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +44,10 @@ def promising_starts(search: Search, around: Array, count: int, seed: int) -> Ar
 
     def rank(x: Array) -> tuple[float, float]:
         objective, rows = problem.finite.values(x, p)
-        tops = [family.values(x, p, own)[0].max(initial=-np.inf) for family, own in nodes]
+        tops = [family.evaluate(x, p, own).max(initial=-np.inf) for family, own in nodes]
         excess = np.nan_to_num(np.concatenate([problem.finite.excess(rows), tops]), nan=np.inf)
         origins = [*problem.finite.origins, *(family.origin for family, _ in nodes)]
-        is_goal = np.array([origin.constraint is None for origin in origins], dtype=bool)
+        is_goal = np.array([origin.bounds_objective for origin in origins], dtype=bool)
         lift = excess[is_goal].max() if is_goal.any() else 0.0
         return excess[~is_goal].max(initial=0.0), np.nan_to_num(objective + lift, nan=np.inf)
 
@@ -70,14 +69,14 @@ def defined_start(search: Search, start: Start, seed: int) -> Point:
     x = _off_plateau(problem, np.clip(start.x, problem.lower, problem.upper), seed)
     fallback = first = search.at(x, start.seeds)
     if first.is_defined and _has_slopes(first):
-        return first.levelled
+        return first.tight
     for x in _alternatives(problem, first.x, seed):
         point = search.at(np.clip(x, problem.lower, problem.upper), first.seeds)
         if point.is_defined and _has_slopes(point):
-            return point.levelled
+            return point.tight
         if point.is_defined and not fallback.is_defined:
             fallback = point
-    return fallback.levelled
+    return fallback.tight
 
 
 def _off_plateau(problem: Problem, x: Array, seed: int) -> Array:
@@ -102,7 +101,7 @@ def _off_plateau(problem: Problem, x: Array, seed: int) -> Array:
 def _has_slopes(point: Point) -> bool:
     problem, p = point.problem, point.problem.parameter_values
     return bool(np.isfinite(problem.finite.gradients(point.x, p)).all()) and all(
-        family.is_linear or np.isfinite(family.gradients(point.x, p, peaks.points[:1])[1]).all()
+        family.is_linear or np.isfinite(family.linearize(point.x, p, peaks.points[:1])[1]).all()
         for family, peaks in zip(problem.families, point.peaks, strict=True)
     )
 

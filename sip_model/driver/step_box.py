@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sip_model.solvers.plugins import HORIZON
-from transcriptions.batch import Array
-from transcriptions.nlp import NLP
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.builder import NLP
 
 
 class StepBox:

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sip_model.driver.measures import violated
-from sip_model.search import Point
 from sip_model.solvers.plugins import HORIZON
 from sip_model.status import Status
-from transcriptions.flat import Answer, Exit
-from transcriptions.nlp import NLP
-from transcriptions.protocol import Iterate, Outcome
+from sip_model.worst_case.search import Point
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer, Exit
+from transcriptions.problem import Iterate
+from transcriptions.protocol import Outcome
 
 _MOST_FAILURES = 6
 _MOST_IDLE_ROUNDS = 20

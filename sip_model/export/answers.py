@@ -12,8 +12,8 @@ import numpy as np
 
 from sip_model.errors import ModelError
 from sip_model.export.names import as_identifiers, as_lines, variable_names
-from transcriptions.batch import Array
-from transcriptions.flat import FlatNLP
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.flat import FlatNLP
 
 
 def read(flat: FlatNLP, answer: Any) -> dict[str, float | Array]:

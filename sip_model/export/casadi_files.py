@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
-from transcriptions.batch import Array
-from transcriptions.flat import FlatNLP
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.flat import FlatNLP
 
 
 def problem_of(flat: FlatNLP) -> dict[str, ca.SX]:

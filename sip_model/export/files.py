@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sip_model.errors import ModelError
 from sip_model.export import casadi_files
-from transcriptions.flat import FlatNLP
+from transcriptions.nlp.flat import FlatNLP
 
 _Writer = Callable[[FlatNLP, Path], None]
 

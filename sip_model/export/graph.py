@@ -1,10 +1,11 @@
-"""The one walk over CasADi's instructions, which every algebraic format starts from."""
+"""The graph of an NLP's operations, which every algebraic format starts from."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -13,13 +14,12 @@ from sip_model.errors import ModelError
 from sip_model.export.branches import guard_branches
 from sip_model.export.nodes import Node, Term, in_order
 from sip_model.export.rules import RULES
-from transcriptions.flat import FlatNLP
+from transcriptions.expressions.instructions import NAMES, interpret
+from transcriptions.nlp.flat import FlatNLP
 
 Rules = Mapping[int, Callable[..., Term]]
 
-_OPERATION_NAMES = {
-    getattr(ca, name): name[3:].lower() for name in dir(ca) if name.startswith("OP_")
-} | {
+_OPERATION_NAMES = NAMES | {
     ca.OP_IF_ELSE_ZERO: "if_else",
     ca.OP_CONSTPOW: "pow",
     ca.OP_SQ: "pow",
@@ -63,8 +63,11 @@ def with_values(flat: FlatNLP) -> FlatNLP:
 def graph_of(flat: FlatNLP, rules: Rules = RULES) -> Graph:
     """The graph of an NLP without parameters."""
     stacked = ca.densify(ca.vertcat(flat.objective, flat.rows))
-    variables = [Node("variable", position) for position in range(flat.variables.numel())]
-    outputs = _walk(ca.Function("nlp", [flat.variables], [stacked]), variables, rules)
+    variables: list[Term] = [
+        Node("variable", position) for position in range(flat.variables.numel())
+    ]
+    function = ca.Function("nlp", [flat.variables], [stacked])
+    outputs = interpret(function, [variables], float, partial(_apply, rules), _call)
     guard_branches(outputs)
     labels = ["the objective", *(f"row {name!r}" for name in flat.row_names)]
     graph = Graph(outputs, in_order(outputs), labels)
@@ -93,32 +96,7 @@ def _is_not_finite(term: Term) -> bool:
     return not isinstance(term, Node) and not math.isfinite(term)
 
 
-def _walk(function: ca.Function, inputs: Sequence[Term], rules: Rules) -> list[Term]:
-    """The nonzeros of all the outputs, given those of all the inputs."""
-    input_starts = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
-    output_starts = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
-    outputs: list[Term] = [0.0] * output_starts[-1]
-    work: dict[int, Term] = {}
-    elements = None
-    for k in range(function.n_instructions()):
-        code = function.instruction_id(k)
-        read, written = function.instruction_input(k), function.instruction_output(k)
-        if code == ca.OP_CONST:
-            work[written[0]] = function.instruction_constant(k)
-        elif code == ca.OP_INPUT:
-            work[written[0]] = inputs[input_starts[read[0]] + read[1]]
-        elif code == ca.OP_OUTPUT:
-            outputs[output_starts[written[0]] + written[1]] = work[read[0]]
-        elif code == ca.OP_CALL:
-            elements = function.instructions_sx() if elements is None else elements
-            results = _call(elements[k].which_function(), [work[slot] for slot in read], rules)
-            work.update(zip(written, results, strict=True))
-        else:
-            work[written[0]] = _apply(code, [work[slot] for slot in read], rules)
-    return outputs
-
-
-def _apply(code: int, arguments: list[Term], rules: Rules) -> Term:
+def _apply(rules: Rules, code: int, *arguments: Term) -> Term:
     if not any(isinstance(argument, Node) for argument in arguments):
         fold = ca.SX.unary if len(arguments) == 1 else ca.SX.binary
         return float(fold(code, *map(ca.SX, arguments)))
@@ -128,17 +106,11 @@ def _apply(code: int, arguments: list[Term], rules: Rules) -> Term:
     return result
 
 
-def _call(function: ca.Function, arguments: list[Term], rules: Rules) -> list[Term]:
-    if function.is_a("SXFunction"):
-        return _walk(function, arguments, rules)
-    if any(isinstance(argument, Node) for argument in arguments):
+def _call(function: ca.Function, arguments: list[list[Term]]) -> list[Term]:
+    if any(isinstance(term, Node) for argument in arguments for term in argument):
         call = Node(_UNKNOWN)
         call.source = f"call to a function such as the interpolant or callback {function.name()!r}"
         return [call] * function.nnz_out()
     # A table that is looked up at a fixed node is just a number.
-    numbers = iter(arguments)
-    inputs = [
-        ca.DM(function.sparsity_in(k), [next(numbers) for _ in range(function.nnz_in(k))])
-        for k in range(function.n_in())
-    ]
+    inputs = [ca.DM(function.sparsity_in(k), numbers) for k, numbers in enumerate(arguments)]
     return [number for result in function.call(inputs) for number in result.nonzeros()]

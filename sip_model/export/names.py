@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from transcriptions.flat import FlatNLP
+from transcriptions.nlp.flat import FlatNLP
 
 # GAMS allows 63 characters, and its writer and `distinct` append a few.
 _LONGEST_IDENTIFIER = 48

@@ -11,9 +11,9 @@ import casadi as ca
 
 from sip_model.export import answers, casadi_files, files
 from sip_model.export.graph import graph_of, with_values
-from sip_model.modelling.pickling import pack, unpack
-from transcriptions.batch import Array
-from transcriptions.flat import FlatNLP
+from sip_model.pickling import pack, unpack
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.flat import FlatNLP
 
 
 class NLP:

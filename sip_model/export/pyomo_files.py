@@ -20,7 +20,7 @@ from sip_model.export.names import as_identifiers, as_lines, variable_names
 from sip_model.export.nodes import Node, Term
 from sip_model.export.pyomo_model import PyomoNLP
 from sip_model.export.rules import LOGARITHMIC_RULES, RULES
-from transcriptions.flat import FlatNLP
+from transcriptions.nlp.flat import FlatNLP
 
 
 def nl_text(flat: FlatNLP) -> tuple[str, list[str], list[str]]:

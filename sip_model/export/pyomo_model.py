@@ -17,7 +17,7 @@ from pyomo.core.expr import UnaryFunctionExpression
 from sip_model.export.graph import Graph
 from sip_model.export.names import distinct
 from sip_model.export.nodes import Node, Term
-from transcriptions.flat import FlatNLP
+from transcriptions.nlp.flat import FlatNLP
 from transcriptions.problem import Block
 
 _OPERATORS: dict[str, Callable[..., Any]] = {

@@ -3,15 +3,28 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError, explains_options, user_line
-from sip_model.modelling.cells import check_product_size
-from sip_model.modelling.comparisons import COMPARISONS, Row, as_comparison, comparison_rows
+from sip_model.inputs.cells import check_product_size
+from sip_model.inputs.comparisons import COMPARISONS, Row, as_comparison, comparison_rows
+from sip_model.inputs.values import (
+    InputError,
+    as_expression,
+    as_finite_numbers,
+    as_numbers,
+    as_shape,
+    blaming,
+    column,
+    entries,
+    operations,
+)
 from sip_model.modelling.declarations import (
     Constraint,
     Declarations,
@@ -23,24 +36,10 @@ from sip_model.modelling.declarations import (
     declarations_in,
 )
 from sip_model.modelling.emptiness import seems_empty
-from sip_model.modelling.freeze import freeze
-from sip_model.modelling.inputs import (
-    InputError,
-    as_expression,
-    as_finite_numbers,
-    as_numbers,
-    as_shape,
-    blaming,
-    column,
-    entries,
-    operations,
-)
-from sip_model.modelling.pickling import pack, unpack
-from sip_model.modelling.splitting import smooth_pieces
+from sip_model.pickling import pack, unpack
 from sip_model.sets import IndexSet
-from transcriptions.batch import Array
-from transcriptions.operations import KINKS
-from transcriptions.problem import Problem
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Domain, ForAll, Origin, Problem
 
 
 class Builder:
@@ -52,7 +51,7 @@ class Builder:
         self._names: set[str] = set()
         self._constraint_names: set[str] = {"objective"}
         self._owners: dict[int, Symbol] = {}
-        self._frozen: tuple[Declarations, Problem] | None = None
+        self._frozen: tuple[Declarations, Declarations, Problem] | None = None
 
     @explains_options
     def variable(
@@ -152,6 +151,27 @@ class Builder:
         handles = [statement.handle for statement in statements]
         return handles if is_list else handles[0]
 
+    def impose(
+        self, kind: Callable[[Domain, Origin], ForAll], *indices: ca.SX, name: str | None = None
+    ) -> Constraint:
+        """Require a for-all constraint of your own kind, a subclass of `transcriptions.ForAll`.
+
+        `kind` is called with each part of the indices' set, and with an origin.
+        """
+        name = self._default_name(0) if name is None else name
+        with blaming(f"Constraint {name!r}"):
+            _check_name(name, self._constraint_names)
+            if not callable(kind):
+                raise InputError(f"its kind must be a subclass of ForAll, not {kind!r}")
+            symbols = column([ca.vec(as_expression(index, "an index")) for index in indices])
+            statement = self._statement(name, symbols, [Row(ca.SX(0), 0)])
+        statement = replace(statement, shape=(1, 1), kind=partial(_own_kind, kind))
+        self._declared = replace(
+            self._declared, constraints=(*self._declared.constraints, statement)
+        )
+        self._constraint_names.add(name)
+        return statement.handle
+
     def minimize(self, expression: Any) -> None:
         """Set the objective, which holds no index. It replaces any earlier one."""
         self._set_objective("minimize", expression, maximize=False, worst_case=False)
@@ -185,14 +205,12 @@ class Builder:
             expression = as_expression(value, "it")
             if expression.is_empty() or not (worst_case or expression.is_scalar()):
                 raise InputError(f"it has shape {expression.shape}, but must be a scalar")
-            has_kinks = bool(operations(expression) & KINKS)
+            operations(expression)
             rows = []
             for k, entry in enumerate(entries(-expression if maximize else expression)):
                 if (entry.dep(0) if entry.op() == ca.OP_NEG else entry).op() in COMPARISONS:
                     raise InputError("it is a comparison: pass those to subject_to")
-                rows += [
-                    Row(piece, k) for piece in (smooth_pieces(entry) if has_kinks else [entry])
-                ]
+                rows.append(Row(entry, k))
             statement = self._statement("objective", expression, rows)
             if statement.indices and not worst_case:
                 raise InputError(
@@ -240,37 +258,18 @@ class Builder:
         name = found[0].name
         return {name: as_finite_numbers(value, found[0].shape, f"the value of {name!r}")}
 
-    def _problem(self, changes: dict[str, Array] | None = None) -> Problem:
-        """The model at its parameter values. What was compiled lasts until the next declaration."""
-        declared, values = self._declared, self._values | (changes or {})
-        if not declared.variables:
-            raise ModelError(f"The model at {user_line()} has no variable: add one with variable.")
-        for parameter in declared.parameters:
-            if parameter.name not in values:
-                raise ModelError(
-                    f"Parameter {parameter.name!r} at {parameter.line} has no value: "
-                    "give it value=..., or call set_value."
-                )
-        if self._frozen is None or self._frozen[0] is not declared:
-            self._frozen = declared, freeze(declared)
-        if not declared.parameters:
-            return self._frozen[1]
-        p = np.concatenate([values[parameter.name] for parameter in declared.parameters])
-        problem = replace(self._frozen[1], parameter_values=p)
-        for index in declared.indices:
-            if index.is_symbolic and not index.moves and seems_empty(index.cells, problem.p, p):
-                raise ModelError(
-                    f"Index {index.name!r} at {index.line}: its set is empty at the current "
-                    f"values of the parameters, {np.array2string(p, threshold=8)}."
-                )
-        return problem
-
     def __getstate__(self) -> tuple[bytes, str]:
         return pack({**self.__dict__, "_owners": {}, "_frozen": None})
 
     def __setstate__(self, state: tuple[bytes, str]) -> None:
         self.__dict__.update(unpack(state))
         self._owners = self._declared.owners()
+
+
+def _own_kind(
+    kind: Callable[[Domain, Origin], ForAll], _: ca.SX, __: ca.SX, domain: Domain, origin: Origin
+) -> ForAll:
+    return kind(domain, origin)
 
 
 def _check_name(name: Any, taken: set[str]) -> None:

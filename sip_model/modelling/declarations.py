@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import casadi as ca
 
-from sip_model.modelling.cells import Cell
-from sip_model.modelling.comparisons import Row
-from sip_model.modelling.inputs import InputError
-from transcriptions.batch import Array
+from sip_model.inputs.cells import Cell
+from sip_model.inputs.comparisons import Row
+from sip_model.inputs.values import InputError
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Domain, Explicit, ForAll, Origin, Problem
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,12 @@ class Symbol:
 
 @dataclass(frozen=True, eq=False)
 class Variable(Symbol):
+    """One that `is_auxiliary` comes from a reformulation, and users don't see it."""
+
     lower: Array
     upper: Array
     start: Array
+    is_auxiliary: bool = False
 
 
 class Parameter(Symbol):
@@ -66,25 +70,66 @@ class Index(Symbol):
     is_symbolic: bool
 
 
+# Makes a family from a row's expression, the column of its indices, a domain and an origin. The
+# expression is in the indices, whose value on the domain is `domain.index`.
+Kind = Callable[[ca.SX, ca.SX, Domain, Origin], ForAll]
+
+
+def explicit(g: ca.SX, indices: ca.SX, domain: Domain, origin: Origin) -> ForAll:
+    return Explicit(
+        g if domain.index is indices else ca.substitute(g, indices, domain.index), domain, origin
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """A constraint, or an objective. The rows of an objective are pieces to be made small."""
+    """A constraint, or an objective. The rows of an objective are pieces to be made small.
+
+    The rows of another `kind` than `explicit` are families even with no index, on a single point.
+    """
 
     handle: Constraint
     line: str
     shape: tuple[int, int]
     rows: tuple[Row, ...]
     indices: tuple[Index, ...]
+    kind: Kind = explicit
+    bounds_objective: bool = False
+
+    @property
+    def is_finite(self) -> bool:
+        return not self.indices and self.kind is explicit
+
+
+class Definition(Protocol):
+    """The way back from a reformulation that eliminated the column `symbols`.
+
+    Their values depend on `indices`. `values` takes the problem's x and p, and for each of those
+    indices a table with `count` rows. It returns one row of values for each.
+    """
+
+    @property
+    def symbols(self) -> ca.SX: ...
+
+    @property
+    def indices(self) -> tuple[Index, ...]: ...
+
+    def values(
+        self, problem: Problem, x: Array, at: Mapping[Index, Array], count: int
+    ) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Declarations:
+    """A reformulation keeps every constraint at its position, and adds its own after them."""
+
     variables: tuple[Variable, ...] = ()
     parameters: tuple[Parameter, ...] = ()
     indices: tuple[Index, ...] = ()
     constraints: tuple[Statement, ...] = ()
     objective: Statement | None = None
     maximize: bool = False
+    definitions: tuple[Definition, ...] = ()
 
     @property
     def symbols(self) -> tuple[Symbol, ...]:

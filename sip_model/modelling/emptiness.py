@@ -5,10 +5,10 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from sip_model.modelling.cells import Cell
-from sip_model.search.cloud import scatter
-from sip_model.search.thin_sets import probe
-from transcriptions.batch import Array
+from sip_model.inputs.cells import Cell
+from sip_model.worst_case.search.cloud import scatter
+from sip_model.worst_case.search.thin_sets import probe
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Shape
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from sip_model.modelling.inputs import InputError, as_finite_numbers
-from transcriptions.batch import Array
+from sip_model.inputs.values import InputError, as_finite_numbers
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem
 
 

@@ -12,7 +12,7 @@ from pyomo.common.collections import ComponentSet
 from sip_model.errors import ModelError
 from sip_model.model import Model
 from sip_model.pyomo.indices import members_of
-from transcriptions.exchange import Exchange
+from transcriptions.methods.exchange import Exchange
 
 _RENAMED = {
     "tee": "verbose",

@@ -20,7 +20,8 @@ from sip_model.errors import ModelError
 from sip_model.model import Model
 from sip_model.pyomo.expressions import Translator
 from sip_model.sets import Ellipsoid, Finite, IndexSet, Interval, Polytope, Region
-from transcriptions.batch import Array
+from transcriptions.expressions.batch import Array
+from transcriptions.expressions.operations import is_affine
 
 _ROUNDING = 1e-12
 _EMPTY = "The uncertainty_set is empty: its constraints contradict each other."
@@ -55,7 +56,7 @@ def add_uncertainty(model: Model, uncertainty_set: Any, names: Sequence[str]) ->
         enclosure[k] = np.where([bound is None for bound in bounds], enclosure[k], bounds)
 
     point, free = _solve_equations(z, rows, uncertainty_set.dim)
-    rows = [row for row in rows if not (row.is_equality and ca.is_linear(row.expression, z))]
+    rows = [row for row in rows if not (row.is_equality and is_affine(row.expression, z))]
     rows = [_Row(ca.substitute(row.expression, z, point), row.is_equality) for row in rows]
     indices = ca.SX(z)
     for group, members in _independent_groups(z, free, rows):
@@ -105,7 +106,7 @@ def _solve_equations(z: ca.SX, rows: list[_Row], dim: int) -> tuple[ca.SX, list[
     count = z.numel()
     matrix, offset, is_free = np.eye(count), np.zeros(count), np.ones(count, dtype=bool)
     for row in rows:
-        if not (row.is_equality and ca.is_linear(row.expression, z)):
+        if not (row.is_equality and is_affine(row.expression, z)):
             continue
         value, normal = _taylor(row.expression, z, offset)
         slope = normal @ matrix
@@ -147,7 +148,7 @@ def _most_specific(y: ca.SX, rows: list[_Row], enclosure: Array) -> IndexSet:
     lower, upper = np.full(dim, -np.inf), np.full(dim, np.inf)
     normals, limits, curved, coupling = [], [], [], []
     for row in rows:
-        if row.is_equality or not ca.is_linear(row.expression, y):
+        if row.is_equality or not is_affine(row.expression, y):
             curved.append(row)
             continue
         value, normal = _taylor(row.expression, y, np.zeros(dim))

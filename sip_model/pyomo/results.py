@@ -17,6 +17,7 @@ from sip_model.results.solution import Solution
 
 _ENDINGS = {
     "optimal": (TerminationCondition.optimal, SolverStatus.ok, Robust.robust_feasible),
+    "feasible": (TerminationCondition.feasible, SolverStatus.warning, Robust.robust_feasible),
     "infeasible": (TerminationCondition.infeasible, SolverStatus.warning, Robust.robust_infeasible),
     "unbounded": (TerminationCondition.unbounded, SolverStatus.warning, Robust.subsolver_error),
     "iteration_limit": (TerminationCondition.maxIterations, SolverStatus.warning, Robust.max_iter),

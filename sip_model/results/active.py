@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from sip_model.search import Point
-from sip_model.search.ascent import local_scales
-from transcriptions.batch import Array
-from transcriptions.protocol import Masses, Step
-from transcriptions.reduction import nearest
+from sip_model.worst_case.search import Point
+from sip_model.worst_case.search.ascent import local_scales
+from transcriptions.expressions.batch import Array
+from transcriptions.lower_level.reduction import nearest
+from transcriptions.problem import Measure, Step
 
 # Shares of a set's extent.
 _SAME_POINT = 1e-4
@@ -41,7 +41,7 @@ def active_points(
     found, weights, entries, extent = [np.zeros((0, dim))], [np.zeros(0)], [], [np.zeros((0, dim))]
     for position in positions:
         family = problem.families[position]
-        masses = step.masses[position] if step else Masses(point.seeds[position][:0], np.zeros(0))
+        masses = step.masses[position] if step else Measure(point.seeds[position][:0], np.zeros(0))
         places, weight = _of_family(point, position, masses, tol)
         chart, p = family.domain.chart, problem.parameter_values
         found.append(chart(point.x, p, places)[0])
@@ -70,7 +70,7 @@ def active_points(
     return Active(points[kept][order], np.array(totals)[order], entry[kept][order])
 
 
-def _of_family(point: Point, position: int, masses: Masses, tol: float) -> tuple[Array, Array]:
+def _of_family(point: Point, position: int, masses: Measure, tol: float) -> tuple[Array, Array]:
     """The tight peaks take the weight of the nodes around them. A flat stretch keeps its nodes."""
     family, peaks = point.problem.families[position], point.peaks[position]
     is_tight = peaks.values >= -10 * tol
@@ -78,7 +78,7 @@ def _of_family(point: Point, position: int, masses: Masses, tol: float) -> tuple
     if not len(places) or not len(masses.points):
         return places, np.zeros(len(places))
     owners = nearest(masses.points, places)
-    values = family.values(point.x, point.problem.parameter_values, masses.points)[0][:, 0]
+    values = family.evaluate(point.x, point.problem.parameter_values, masses.points)
     scales = local_scales(np.vstack([masses.points, places]), masses.points)
     stays = (np.abs(masses.points - places[owners]) > _SAME_HILL * scales).any(axis=1)
     is_heavy = masses.weights > 0.02 * masses.weights.sum()

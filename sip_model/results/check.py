@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sip_model.inputs.values import InputError, blaming
 from sip_model.modelling.declarations import Constraint, Declarations, Statement
-from sip_model.modelling.inputs import InputError, blaming
-from sip_model.modelling.pickling import pack, unpack
+from sip_model.pickling import pack, unpack
 from sip_model.results.display import Rows, brief, html_table, shortened, text_table
 from sip_model.results.evaluation import evaluate_at, shaped
-from sip_model.search import Point
-from transcriptions.batch import Array
+from sip_model.worst_case.search import Point
+from transcriptions.expressions.batch import Array
 
 if TYPE_CHECKING:
-    from sip_model.proof import Proof
+    from sip_model.worst_case.proof import Proof
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Check:
     def __init__(
         self, declared: Declarations, point: Point, proof: Proof | None, tol: float
     ) -> None:
-        self._declared, self._point, self._proof, self._tol = declared, point.levelled, proof, tol
+        self._declared, self._point, self._proof, self._tol = declared, point.tight, proof, tol
         self._is_copy = False
 
     @property
@@ -83,10 +83,10 @@ class Check:
     def worst_case(self, constraint: Constraint | str) -> WorstCase:
         """The worst point of a constraint, given by its handle or its name."""
         with blaming("worst_case"):
-            position, _ = self._find(constraint)
+            position, statement = self._find(constraint)
         point, problem = self._point, self._point.problem
         worst = WorstCase(np.zeros(0), -np.inf)
-        origins = [*problem.finite.origins, *(family.origin for family in problem.families)]
+        origins = problem.origins
         own = [k for k, origin in enumerate(origins) if origin.constraint == position]
         if own and point.excess[k := max(own, key=point.excess.__getitem__)] > -np.inf:
             index, value = np.zeros(0), float(point.excess[k])
@@ -94,15 +94,16 @@ class Check:
                 chart, top = problem.families[family].domain.chart, point.peaks[family].points[:1]
                 index = chart(point.x, problem.parameter_values, top)[0][0]
             worst = WorstCase(index, value, origins[k].entry)
-        return (
-            worst if position is not None else WorstCase(worst.point, self.objective, worst.entry)
-        )
+        return replace(worst, value=self.objective) if self._is_objective(statement) else worst
 
-    def _find(self, constraint: Constraint | str) -> tuple[int | None, Statement]:
+    def _is_objective(self, statement: Statement) -> bool:
+        return statement.bounds_objective or statement is self._declared.objective
+
+    def _find(self, constraint: Constraint | str) -> tuple[int, Statement]:
         """Its position as `Origin.constraint` counts, and how it was written."""
         if not isinstance(constraint, Constraint | str):
             raise InputError("pass one handle from subject_to, or one constraint's name")
-        statements = [*enumerate(self._declared.constraints), (None, self._declared.objective)]
+        statements = list(enumerate([*self._declared.constraints, self._declared.objective]))
         for position, statement in statements:
             if statement is not None and constraint in (statement.handle, statement.handle.name):
                 return position, statement

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from transcriptions.batch import Array
+from transcriptions.expressions.batch import Array
 
 Rows = Sequence[Sequence[str]]
 

@@ -8,10 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sip_model.inputs.values import InputError, as_data, as_expression, column, entries
 from sip_model.modelling.declarations import Declarations, Index, declarations_in
-from sip_model.modelling.inputs import InputError, as_data, as_expression, column, entries
-from sip_model.search import Point
-from transcriptions.batch import Array, Batch
+from sip_model.worst_case.search import Point
+from transcriptions.expressions.batch import Array, Batch
 
 
 def shaped(values: Array, shape: tuple[int, int]) -> Any:
@@ -29,7 +29,7 @@ def evaluate_at(
     """`by_name` accepts the symbols of the model that `declared` is a pickled copy of."""
     expression = declared.named(value).symbol if isinstance(value, str) else value
     expression = as_expression(expression, "the expression")
-    for variable, block in zip(declared.variables, point.problem.variables, strict=True):
+    for variable, block in zip(declared.variables, point.problem.variables, strict=False):
         if not at and block.shape == expression.shape and ca.is_equal(variable.symbol, expression):
             return shaped(point.x[block.entries], block.shape)
     return _general(declared, point, _renamed(declared, expression) if by_name else expression, at)
@@ -42,7 +42,9 @@ def _general(declared: Declarations, point: Point, expression: ca.SX, at: Mappin
     for symbol in given:
         if not isinstance(symbol, Index):
             raise InputError(f"at names {symbol.name!r}, which is not an index")
-    for symbol in declarations_in(expression, declared.owners()):
+    defined = [d for d in declared.definitions if ca.depends_on(expression, d.symbols)]
+    used = declarations_in(expression, declared.owners())
+    for symbol in used.union(*(definition.indices for definition in defined)):
         if isinstance(symbol, Index) and symbol not in given:
             raise InputError(
                 f"it holds the index {symbol.name!r}: say where with at={{{symbol.name!r}: points}}"
@@ -53,8 +55,10 @@ def _general(declared: Declarations, point: Point, expression: ca.SX, at: Mappin
         raise InputError(f"the indices in at are paired row by row, but have {sorted(counts)} rows")
     count = max(counts - {1}, default=1)
     rows = [np.broadcast_to(table, (count, table.shape[-1])) for table in tables]
-    problem, indices = point.problem, column([symbol.symbol for symbol in given])
-    batch = Batch([problem.x, problem.p], [indices], [expression])
+    problem, where = point.problem, dict(zip(given, rows, strict=True))
+    rows += [d.values(problem, point.x, {i: where[i] for i in d.indices}, count) for d in defined]
+    varying = column([symbol.symbol for symbol in given] + [d.symbols for d in defined])
+    batch = Batch([problem.x, problem.p], [varying], [expression])
     values = batch(point.x, problem.parameter_values, np.hstack([np.zeros((count, 0)), *rows]))[0]
     return shaped(values if counts else values[0], expression.shape)
 

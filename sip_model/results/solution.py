@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sip_model.driver.history import Round
-from sip_model.driver.solve import Result
 from sip_model.driver.starts import Start
 from sip_model.errors import ModelError
 from sip_model.export import NLP
+from sip_model.inputs.values import InputError, blaming
 from sip_model.modelling.declarations import Constraint, Declarations, Statement
-from sip_model.modelling.inputs import InputError, blaming
 from sip_model.modelling.points import as_point
 from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
@@ -21,6 +20,7 @@ from sip_model.results.display import Rows
 from sip_model.results.evaluation import shaped
 from sip_model.results.views import ConstraintView
 from sip_model.status import Status
+from sip_model.strategies.solve import Result
 from transcriptions.problem import Block, Problem
 
 if TYPE_CHECKING:
@@ -113,17 +113,17 @@ class Solution(Check):
         A curve for one index, contours for two, and slices through the worst point for more.
         `ax` can take one constraint. Needs the `plot` extra.
         """
-        from sip_model.plots import plot_constraints
+        from sip_model.results.plots import plot_constraints
 
         with blaming("plot"):
-            statements = [*self._declared.constraints, *filter(None, [self._declared.objective])]
-            chosen = statements if constraint is None else [self._find(constraint)[1]]
+            statements = self._declared.constraints
+            chosen = statements if constraint is None else (self._find(constraint)[1],)
             views = [self._view(statement) for statement in chosen if statement.indices]
             return plot_constraints(views, ax)
 
     def plot_convergence(self, ax: Axes | None = None) -> Figure:
         """The violation and the objective's distance from its last value, round by round."""
-        from sip_model.plots import plot_convergence
+        from sip_model.results.plots import plot_convergence
 
         return plot_convergence(self.history, self.objective, self._tol, ax)
 
@@ -140,15 +140,15 @@ class Solution(Check):
             point=self._point,
             families=self._families(position),
             # An objective is drawn as itself, and a constraint as its excess.
-            limit=self.objective if position is None else 0.0,
-            sign=-1.0 if position is None and self._declared.maximize else 1.0,
+            limit=self.objective if statement.bounds_objective else 0.0,
+            sign=-1.0 if statement.bounds_objective and self._declared.maximize else 1.0,
             worst=self.worst_case(handle).point,
             active=self.active(handle).points,
-            is_objective=position is None,
+            is_objective=statement.bounds_objective,
             tol=self._tol,
         )
 
-    def _families(self, position: int | None) -> list[int]:
+    def _families(self, position: int) -> list[int]:
         families = self._point.problem.families
         return [k for k, family in enumerate(families) if family.origin.constraint == position]
 

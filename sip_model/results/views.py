@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sip_model.search import Point
-from sip_model.search.axes import axis_samples
-from sip_model.search.cloud import scatter
-from transcriptions.batch import Array
+from sip_model.worst_case.search import Point
+from sip_model.worst_case.search.axes import axis_samples
+from sip_model.worst_case.search.cloud import scatter
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain
-from transcriptions.projection import project, row_excess
+from transcriptions.problem.projection import project, row_excess
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class ConstraintView:
         """The index and the largest of the families' values at the coordinates u."""
         problem, x = self.point.problem, self.point.x
         domain, p = problem.families[positions[0]].domain, problem.parameter_values
-        values = np.max([problem.families[k].values(x, p, u)[0][:, 0] for k in positions], axis=0)
+        values = np.max([problem.families[k].evaluate(x, p, u) for k in positions], axis=0)
         if domain.row_count and not is_inside:
             values[row_excess(domain, domain.row_values(x, p, u)[0]) > 1e-9] = np.nan
         return domain.chart(x, p, u)[0], self.limit + self.sign * values

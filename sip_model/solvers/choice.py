@@ -7,8 +7,8 @@ from typing import Any
 
 from sip_model.solvers.plugins import PluginSolver
 from sip_model.solvers.sqp import solve_by_sqp
-from transcriptions.flat import Answer, Exit
-from transcriptions.nlp import NLP
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer, Exit
 
 Backend = Callable[[NLP, float | None], Answer]
 

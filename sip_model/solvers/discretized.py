@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from transcriptions.batch import Array
-from transcriptions.nlp import NLP
-from transcriptions.reduction import gathered
+from transcriptions.expressions.batch import Array
+from transcriptions.lower_level.reduction import gathered
+from transcriptions.nlp.builder import NLP
 
 
 class Discretized:
@@ -43,8 +43,8 @@ class Discretized:
         else:
             values = np.empty(self._count)
             for family, sample, rows in self._blocks:
-                heights, slopes = family.gradients(x, self._p, sample.nodes)
-                values[rows] = heights[:, 0] - sample.allowance
+                heights, slopes = family.linearize(x, self._p, sample.nodes)
+                values[rows] = heights - sample.allowance
                 self._jacobian[rows, family.support] = slopes
         values[: len(finite)] = finite
         # Far from its origin, the linear form would lose digits.
@@ -72,7 +72,10 @@ class Discretized:
             hessian = self._finite.hessian(x, self._p, multipliers[: self._finite_count])
         for family, sample, rows in self._blocks:
             if not family.is_linear and len(active := multipliers[rows].nonzero()[0]):
-                each, support = family.hessians(x, self._p, sample.nodes[active])[0], family.support
+                each, support = (
+                    family.design_hessians(x, self._p, sample.nodes[active]),
+                    family.support,
+                )
                 total = (multipliers[rows][active] @ each).reshape(len(support), -1)
                 hessian[support[:, None], support] += total
         if (curvature := self._nlp.curvature) is not None:

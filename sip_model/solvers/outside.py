@@ -24,8 +24,8 @@ from scipy.optimize import nnls
 from sip_model.errors import ModelError
 from sip_model.export.graph import graph_of, with_values
 from sip_model.export.pyomo_model import PyomoNLP
-from transcriptions.batch import Array
-from transcriptions.flat import Answer, Exit, FlatNLP
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.flat import Answer, Exit, FlatNLP
 
 _INTERIOR_POINT = {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
 # By a part of the solver's name. The usual tolerances are too loose for a final check at 1e-6.

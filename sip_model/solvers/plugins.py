@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
-from transcriptions.flat import Answer, Exit, FlatNLP, fingerprint
-from transcriptions.nlp import NLP
-from transcriptions.sizes import objective_factor
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer, Exit, FlatNLP, fingerprint
+from transcriptions.problem.sizes import objective_factor
 
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12

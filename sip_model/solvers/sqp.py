@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from sip_model.solvers.discretized import Discretized
 from sip_model.solvers.plugins import HORIZON
-from transcriptions.batch import Array
-from transcriptions.flat import Answer, Exit
-from transcriptions.nlp import NLP
-from transcriptions.qp import ROW_TOLERANCE, solve_qp
-from transcriptions.sizes import LeastSizes, objective_size
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer, Exit
+from transcriptions.numerics.qp import ROW_TOLERANCE, solve_qp
+from transcriptions.problem.sizes import LeastSizes, objective_size
 
 _MOST_ITERATIONS = 100
 _MOST_RELAXED_STEPS = 12

@@ -8,7 +8,7 @@ import time
 from unittest import mock
 
 import sip_model as sm
-from sip_model import proof
+from sip_model.worst_case import proof
 
 REPEATS = 5
 

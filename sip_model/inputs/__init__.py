@@ -1,0 +1,1 @@
+"""Read what users pass: numbers, expressions, comparisons and the parts of sets."""

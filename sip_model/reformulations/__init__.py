@@ -1,0 +1,1 @@
+"""Steps that each make a problem simpler, and know the way back."""

@@ -1,0 +1,22 @@
+"""The reformulations that depend on a model's structure alone, in the order in which they run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from sip_model.modelling.declarations import Declarations
+from sip_model.reformulations.epigraph import epigraph
+from sip_model.reformulations.kinks import split_kinks
+
+# Each returns its argument if it has nothing to do. One that eliminates symbols adds a
+# `Definition` of them, and one that finds the model ill-formed raises `ModelError`.
+CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
+    split_kinks,
+    epigraph,
+)
+
+
+def reformulated(declared: Declarations) -> Declarations:
+    for reformulate in CHAIN:
+        declared = reformulate(declared)
+    return declared

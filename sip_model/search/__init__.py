@@ -1,6 +1,0 @@
-"""The worst-case search: the local maxima of every for-all constraint at a given x."""
-
-from sip_model.search.point import Point
-from sip_model.search.search import Search
-
-__all__ = ["Point", "Search"]

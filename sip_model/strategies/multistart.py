@@ -1,0 +1,50 @@
+"""Solve from many starts, and keep the distinct local solutions."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from sip_model.driver.starts import Start, promising_starts
+from sip_model.status import Status
+from sip_model.strategies.solve import Result
+from sip_model.strategies.tasks import Task, run_all
+from sip_model.worst_case.search import Search
+
+
+def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[Result]:
+    """The best result, followed by the other distinct successes from better to worse."""
+    began, settings = time.time(), task.settings
+    if settings.time_limit is not None:
+        task = replace(task, ends_at=began + settings.time_limit)
+    with np.errstate(all="ignore"):
+        search = Search(task.problem, settings.seed)
+        others = promising_starts(search, task.start.x, count - 1, settings.seed)
+    tasks = [task, *(replace(task, start=Start(x)) for x in others)]
+    results = run_all(tasks, executor, settings.verbose)
+
+    # One start that runs off to infinity says more about the model than any local solution.
+    standing = {Status.unbounded: 0, Status.optimal: 1, Status.not_proven: 2}
+    results.sort(key=lambda r: (standing.get(r.status, 3), r.best.rank(settings.tol)))
+    successes = [result for result in results if result.status is Status.optimal]
+    distinct: list[Result] = []
+    for result in successes:
+        if not any(_coincide(result, known) for known in distinct):
+            distinct.append(result)
+    message = (
+        f"{results[0].message} {len(successes)} of {count} starts succeeded, "
+        f"and reached {len(distinct)} distinct local solution{'s' * (len(distinct) != 1)}."
+    )
+    best = replace(results[0], message=message, seconds=time.time() - began)
+    return [best, *(result for result in distinct if result is not results[0])]
+
+
+def _coincide(first: Result, second: Result) -> bool:
+    a, b = first.best.point.tight, second.best.point.tight
+    return bool(
+        np.isclose(a.objective, b.objective, rtol=1e-4, atol=1e-4)
+        and np.allclose(a.x, b.x, rtol=1e-2, atol=1e-2)
+    )

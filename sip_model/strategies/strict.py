@@ -1,0 +1,72 @@
+"""Tighten the constraints until they are proven to hold with no violation at all."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sip_model.driver.budget import Budget
+from sip_model.driver.settings import Settings
+from sip_model.driver.starts import Start
+from sip_model.reformulations.variants import tightened
+from sip_model.status import Status
+from sip_model.strategies.methods import Method
+from sip_model.strategies.solve import Result, solve
+from sip_model.worst_case.search import Search
+from transcriptions.problem import Problem
+
+# In multiples of tol.
+_MARGINS = (0.0, 0.1, 1.0, 10.0, 100.0)
+
+
+def solve_strictly(
+    problem: Problem, method: Method, start: Start, settings: Settings, budget: Budget
+) -> Result:
+    from sip_model.worst_case.proof import prove
+
+    relaxed = replace(settings, strict=False, certify="auto")
+    plain = latest = solve(problem, method, start, relaxed, budget)
+    if plain.status is not Status.optimal:
+        return plain
+    search, obstacle = Search(problem, settings.seed), ""
+    for margin in (share * settings.tol for share in _MARGINS):
+        if margin:
+            budget.say(f"Tightening every inequality by {margin:g}.")
+            warm = Start(latest.best.point.x, tuple(latest.best.point.seeds), latest.best.step)
+            inner = replace(relaxed, tol=min(margin / 2, settings.tol))
+            latest = solve(tightened(problem, margin), method, warm, inner, budget)
+            if latest.status is not Status.optimal:
+                obstacle = f"with a margin of {margin:g} the solve ended as {latest.status.value!r}"
+                break
+        with np.errstate(all="ignore"):
+            point = search.at(latest.best.point.x, latest.best.point.seeds, thorough=True).tight
+            proof = prove(
+                problem,
+                point.x,
+                0.0,
+                equality_tol=settings.tol,
+                exhaustive=margin >= _MARGINS[-1] * settings.tol,
+                deadline=budget.deadline,
+                hints=point.seeds,
+            )
+        if proof.proven:
+            cost = max(point.objective - plain.best.point.tight.objective, 0.0)
+            message = (
+                f"{latest.message} Every inequality is proven to hold strictly, with no tolerance. "
+                f"A margin of {margin:g} achieved that, at a cost of {cost:.3g} in the objective."
+            )
+            best = replace(latest.best, point=point, proof=proof)
+            return replace(latest, message=message, best=best, strict_cost=cost)
+        obstacle = proof.reason
+    is_limit = latest.status in (Status.time_limit, Status.iteration_limit)
+    return replace(
+        plain,
+        status=latest.status if is_limit else Status.not_proven,
+        message=(
+            f"No strictly feasible point was found: {obstacle}. The returned point is optimal "
+            "and feasible within tol, which strict=False accepts."
+        ),
+        history=tuple(budget.history),
+        seconds=budget.elapsed,
+    )

@@ -1,0 +1,75 @@
+"""Batches of boxes, and the ways to divide them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sip_model.worst_case.proof import intervals as iv
+from sip_model.worst_case.proof.intervals import Interval, Mask
+from transcriptions.expressions.batch import Array
+
+# A side is not split below this share of the set's width, nor farther out than its reciprocal.
+_FINEST = 1e-40
+
+
+class Boxes(NamedTuple):
+    """The last axis of each array runs over the boxes.
+
+    A box stands for those of its points at which each comparison has the sign in `cases`; NaN
+    leaves a sign open. `bounds` are upper bounds of g, and `scores` say which side to split.
+    """
+
+    sides: Interval
+    cases: Array
+    bounds: Array
+    scores: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.bounds)
+
+    def take(self, selection: Any) -> Boxes:
+        return Boxes(*(array[..., selection] for array in self))
+
+    def middles(self) -> Array:
+        """A finite point of each box, which moves out geometrically along an unbounded side."""
+        low, high = self.sides
+        middles = iv.midpoint(self.sides)
+        if not np.isfinite(middles).all():
+            outward = np.where(high == np.inf, low + 3 * abs(low) + 1, high - 3 * abs(high) - 1)
+            outward = np.where(np.isfinite(outward), outward, 0.0)
+            middles = np.where(np.isfinite(middles), middles, outward)
+        return np.clip(middles, low, high)
+
+    def can_split(self, widths: Array) -> Mask:
+        """For each side. `widths` is a column with the set's own widths."""
+        (low, high), middles = self.sides, self.middles()
+        is_coarse = (high - low > _FINEST * widths) & (
+            (high - low < np.inf) | (np.abs(middles) < 1 / _FINEST)
+        )
+        return (low < middles) & (middles < high) & is_coarse
+
+    def bisected(self, widths: Array) -> Boxes:
+        """Halve each box that can be halved, along its side with the highest score."""
+        scores = np.where(self.can_split(widths), self.scores, -1.0)
+        which = np.flatnonzero(scores.max(axis=0) >= 0)
+        axes = scores.argmax(axis=0)[which]
+        cuts = self.middles()[axes, which]
+        result = self.take(np.concatenate([np.arange(self.size), which]))
+        for end, halves in ((1, which), (0, self.size + np.arange(len(which)))):
+            result.sides[end, axes, halves] = cuts
+            result.scores[axes, halves] /= 4
+        return result
+
+    def by_case(self, comparisons: Any) -> Boxes:
+        """Three copies of each box, one for each sign of its entry in `comparisons`."""
+        result = self.take(np.tile(np.arange(self.size), 3))
+        signs = np.repeat([-1.0, 0.0, 1.0], self.size)
+        result.cases[np.tile(comparisons, 3), np.arange(result.size)] = signs
+        return result
+
+
+def joined(*batches: Boxes) -> Boxes:
+    return Boxes(*(np.concatenate(arrays, axis=-1) for arrays in zip(*batches, strict=True)))

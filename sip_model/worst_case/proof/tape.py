@@ -1,0 +1,217 @@
+"""Enclose a graph's nodes over a batch of boxes, with one step for all like nodes of one depth."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sip_model.worst_case.proof import intervals as iv
+from sip_model.worst_case.proof.graph import UNIT, Graph
+from sip_model.worst_case.proof.intervals import Interval, Mask
+from sip_model.worst_case.proof.ranges import enclose
+from sip_model.worst_case.proof.scalars import ZERO
+from sip_model.worst_case.proof.series import SERIES, power
+from sip_model.worst_case.proof.taylor import Basis, Model, choose
+from transcriptions.expressions.batch import Array
+
+Slots = NDArray[np.intp]
+
+# Only sums up to this length are rounded exactly, which the edge of a root's domain may need.
+_SHORT_SUM = 8
+_RANGE_COSTS = {"sum": 60, "erf": 500, "erfinv": 3e4, "fmod": 600, "remainder": 600, "pow": 300}
+
+
+class _Step(NamedTuple):
+    """`sources` has one row a node: its arguments, and then its twin if it has one."""
+
+    operation: str
+    slots: slice
+    sources: Slots
+    has_twin: bool
+    weights: Interval
+    is_of_lines: bool
+
+
+class Cost(NamedTuple):
+    fixed: float
+    per_box: float
+
+    def of(self, boxes: int) -> float:
+        return self.fixed + boxes * self.per_box
+
+
+class Enclosures(NamedTuple):
+    """One entry a slot. They hold at the points of each box where all nodes are within limits."""
+
+    ranges: Interval
+    models: Model
+
+    @property
+    def is_empty(self) -> Mask:
+        return np.asarray((self.ranges[0] > self.ranges[1]).any(axis=0))
+
+    def model_of(self, slots: Slots) -> Model:
+        return Model(self.models.terms[slots], self.models.slack[slots])
+
+
+class Tape:
+    def __init__(self, graph: Graph, outputs: Sequence[int]) -> None:
+        self.dim = graph.dim
+        self.slot_of = {node: node for node in range(1 + self.dim)}
+        depths = dict.fromkeys(self.slot_of, 0)
+        groups: dict[tuple[int, str, bool, int], list[int]] = defaultdict(list)
+        for position in graph.below(outputs):
+            if position > self.dim:
+                node = graph.nodes[position]
+                depths[position] = depth = 1 + max(map(depths.__getitem__, node.sources), default=0)
+                # Sums are padded to one length, so long ones are kept apart from short ones.
+                length = max(len(node.arguments) - 1, 3).bit_length()
+                groups[depth, node.operation, node.twin is not None, length].append(position)
+        self._steps = [self._step(graph, groups[key]) for key in sorted(groups)]
+        self.size = len(self.slot_of)
+        self.widest = max((step.sources.size for step in self._steps), default=1)
+        # Each sign that a comparison takes, and the node that it is the sign of.
+        signs = [step for step in self._steps if step.operation == "sign"]
+        self.signs = np.array([k for s in signs for k in range(self.size)[s.slots]], dtype=np.intp)
+        self.compared = np.array([k for s in signs for k in s.sources[:, 0]], dtype=np.intp)
+
+    def _step(self, graph: Graph, positions: list[int]) -> _Step:
+        nodes, start = [graph.nodes[k] for k in positions], len(self.slot_of)
+        self.slot_of.update(zip(positions, range(start, start + len(nodes)), strict=True))
+        length = max(len(node.sources) for node in nodes)
+        sources = [
+            [self.slot_of[k] for k in node.sources] + [UNIT] * (length - len(node.sources))
+            for node in nodes
+        ]
+        weights = [node.weights + (ZERO,) * (length - len(node.weights)) for node in nodes]
+        return _Step(
+            nodes[0].operation,
+            slice(start, start + len(nodes)),
+            np.array(sources, dtype=np.intp),
+            nodes[0].twin is not None,
+            np.array(weights).reshape(len(nodes), length, 2).transpose(2, 0, 1)[..., None].copy(),
+            self.dim == 1 and all(graph.is_affine(k) for node in nodes for k in node.arguments[:1]),
+        )
+
+    def cost(self, basis: Basis | None = None) -> Cost:
+        fixed, per_box = 5e4, 10.0 * self.size
+        for step in self._steps:
+            count = step.sources.size if step.operation == "sum" else len(step.sources)
+            fixed += 3e6 if step.operation == "erfinv" else 9e4
+            is_long_sum = step.sources.shape[1] > _SHORT_SUM
+            per_box += count * (20 if is_long_sum else _RANGE_COSTS.get(step.operation, 100))
+            if basis is not None:
+                is_series = step.operation in SERIES or step.operation == "constpow"
+                products = 0.5 if step.operation == "sum" else 1.0
+                if is_series:
+                    products = 1.5 if step.is_of_lines else basis.order
+                fixed += 6e4 * (1 + products)
+                per_box += count * basis.product_cost * (0.3 + products)
+        return Cost(fixed, per_box + (0 if basis is None else 4 * self.dim * basis.size))
+
+    def unlimited(self, boxes: Interval) -> Interval:
+        """Limits on each slot that only confine the coordinates, for the caller to tighten."""
+        limits = np.empty((2, self.size, boxes.shape[2]))
+        limits[0], limits[1] = -np.inf, np.inf
+        limits[:, UNIT], limits[:, 1 : 1 + self.dim] = 1.0, boxes
+        return limits
+
+    def ranges(self, limits: Interval) -> Interval:
+        """Natural interval bounds, written over `limits`."""
+        for step in self._steps:
+            limits[:, step.slots] = iv.intersect(_range(step, limits), limits[:, step.slots])
+        return limits
+
+    def enclosures(
+        self, limits: Interval, basis: Basis, center: Array, radius: Array
+    ) -> Enclosures:
+        """Ranges, written over `limits`, and models in e = (u − center)/radius."""
+        count = limits.shape[2]
+        terms = np.empty((self.size, basis.size, count))
+        slack = np.empty((self.size, self.dim, count))
+        terms[UNIT], slack[UNIT], terms[UNIT, 0] = 0.0, 0.0, 1.0
+        terms[1 : 1 + self.dim], slack[1 : 1 + self.dim] = basis.coordinates(center, radius)
+        known = Enclosures(limits, Model(terms, slack))
+        for step in self._steps:
+            values = _range(step, limits)
+            limited = iv.intersect(values, limits[:, step.slots])
+            model = _model(step, basis, known)
+            if model is None:
+                model = basis.constant(limited, _blame(step, basis, known))
+            else:
+                distance = model.slack.sum(axis=1)
+                is_useful = (distance <= 0.5 * (values[1] - values[0])) & (distance < np.inf)
+                is_useful &= np.isfinite(model.terms.sum(axis=1))
+                if not is_useful.all():
+                    plain = basis.constant(values, _blame(step, basis, known))
+                    model = choose(is_useful, model, plain)
+                limited = iv.intersect(limited, basis.range(model))
+            limits[:, step.slots], terms[step.slots], slack[step.slots] = limited, *model
+        return known
+
+
+def _range(step: _Step, ranges: Interval) -> Interval:
+    if step.operation == "unknown":
+        return np.full_like(ranges[:, step.slots], np.nan)
+    if step.operation == "sum":
+        parts = ranges[:, step.sources]
+        if step.sources.shape[1] > _SHORT_SUM and parts.shape[3] > 1:
+            sums = iv.rough_sums(step.weights, parts)
+            if np.isfinite(sums).all():
+                return sums
+        if (step.weights[0] == step.weights[1]).all():
+            return iv.total(iv.scale(step.weights[0], parts), axis=2)
+        return iv.total(iv.multiply(step.weights, parts), axis=2)
+    arguments = step.sources.T[:-1] if step.has_twin else step.sources.T
+    return enclose(step.operation, *(ranges[:, slots] for slots in arguments))
+
+
+def _blame(step: _Step, basis: Basis, known: Enclosures) -> Array | None:
+    if basis.dim == 1 or step.operation == "unknown":
+        return None
+    if step.operation == "sum":
+        sizes = np.abs(step.weights[1])[..., None]
+        terms, slack = known.model_of(step.sources)
+        return basis.blame(Model((sizes * np.abs(terms)).sum(axis=1), (sizes * slack).sum(axis=1)))
+    # A power loses its model where the base nears zero, whatever the exponent does.
+    count = 1 if step.operation == "pow" else step.sources.shape[1] - step.has_twin
+    return basis.blame(*map(known.model_of, step.sources.T[:count]))
+
+
+def _model(step: _Step, basis: Basis, known: Enclosures) -> Model | None:
+    """None for an operation that has only a range."""
+    operation = step.operation
+    if operation == "unknown":
+        return None
+    if operation == "sum":
+        return basis.combine(step.weights, known.model_of(step.sources))
+    first, last = step.sources[:, 0], step.sources[:, -1]
+    if operation in ("fmin", "fmax"):
+        second = step.sources[:, 1]
+        low, high = known.ranges[:, first], known.ranges[:, second]
+        if operation == "fmax":
+            low, high = iv.negate(low), iv.negate(high)
+        other = choose(high[1] <= low[0], known.model_of(second), known.model_of(last))
+        return choose(low[1] <= high[0], known.model_of(first), other)
+    if step.has_twin:
+        return known.model_of(last)
+    a, values = known.model_of(first), known.ranges[:, first]
+    if operation in ("mul", "sq"):
+        b = known.model_of(last)
+        return basis.multiply(a, b, basis.blame(a, b))
+    if operation == "div":
+        weights = iv.reciprocal(known.ranges[:, last])[:, :, None]
+        return basis.combine(weights, known.model_of(step.sources[:, :1]))
+    if operation == "fabs":
+        return basis.absolute(a, values)
+    if operation == "constpow":
+        return basis.compose(partial(power, known.ranges[0, last]), a, values)
+    if operation == "if_else_zero":
+        terms, slack = known.model_of(last)
+        return Model(terms, np.where(iv.holds_zero(values)[:, None], np.inf, slack))
+    return basis.compose(SERIES[operation], a, values) if operation in SERIES else None

@@ -1,0 +1,118 @@
+"""Send each family to the search that suits its domain, and keep the samples between rounds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sip_model.worst_case.search.affine import affine_maximum
+from sip_model.worst_case.search.axes import axis_nodes, axis_samples, geometric, spans_decades
+from sip_model.worst_case.search.cloud import scatter
+from sip_model.worst_case.search.line import line_maxima
+from sip_model.worst_case.search.point import Point
+from sip_model.worst_case.search.space import Samples, sample_space, space_maxima
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Domain, ForAll, Peaks, Problem
+
+# A set that misses its conditions by less than this may be empty only through rounding.
+_ALMOST_MET = 2e-9
+_MOST_LISTED_PEAKS = 500
+
+
+class Search:
+    """Deterministic for a seed. A quick search steers the rounds, and a thorough one judges."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem = problem
+        self._seed = seed
+        self._samples: dict[tuple[object, ...], tuple[bytes, Samples]] = {}
+
+    def at(self, x: Array, seeds: Sequence[Array] = (), *, thorough: bool = False) -> Point:
+        """Search every family at x. `seeds` holds, for each, points to try as well as the samples.
+
+        A family that is undefined somewhere has that one point as its peak, with the value NaN.
+        """
+        problem = self.problem
+        seeds = seeds or [np.zeros((0, family.domain.dim)) for family in problem.families]
+        peaks = tuple(
+            self._peaks(family, x, known, thorough)
+            for family, known in zip(problem.families, seeds, strict=True)
+        )
+        objective, rows = problem.finite.values(x, problem.parameter_values)
+        return Point(problem, x, objective, rows, peaks, thorough)
+
+    def _peaks(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
+        domain, p = family.domain, self.problem.parameter_values
+        if self.breaks_conditions(domain, x):
+            return Peaks(np.zeros((0, domain.dim)), np.zeros(0), np.zeros((0, domain.row_count)))
+        if domain.points is not None:
+            points, values = domain.points, family.evaluate(x, p, domain.points)
+            values[values == np.inf] = np.nan
+            most = _MOST_LISTED_PEAKS
+        elif _is_line(domain):
+            line, values = line_maxima(family, x, p, self._line(family, x, thorough), seeds[:, 0])
+            points, most = line[:, None], len(line)
+        elif (exact := affine_maximum(family, x, p)) is not None:
+            return exact
+        else:
+            samples = self._space(domain, x, thorough)
+            return space_maxima(self.problem, family, x, samples, seeds, thorough)
+        order = values.argsort()[::-1][:most]  # This puts NaN first.
+        return Peaks(points[order], values[order], np.zeros((len(order), domain.row_count)))
+
+    def breaks_conditions(self, domain: Domain, x: Array) -> bool:
+        if not domain.has_conditions:
+            return False
+        return bool((domain.condition_values(x, self.problem.parameter_values) > _ALMOST_MET).any())
+
+    def _line(self, family: ForAll, x: Array, thorough: bool) -> Array:
+        domain = family.domain
+        # A constraint in n variables can have about n peaks at a solution.
+        count = max(400, 8 * len(family.support))
+        if thorough:
+            count = max(4000, 3 * count)
+        key = domain, count
+        stamp = b"" if domain.index is domain.u else x.tobytes()
+        if key not in self._samples or self._samples[key][0] != stamp:
+            low, high = domain.lower[0], domain.upper[0]
+            grid = axis_samples(low, high, count, self._seed, crowd_ends=True)
+            self._samples[key] = stamp, Samples(self._with_decades(domain, x, grid, count))
+        return self._samples[key][1].points
+
+    def _with_decades(self, domain: Domain, x: Array, grid: Array, count: int) -> Array:
+        """An interval with symbolic ends has u in [0, 1], however many decades its y spans."""
+        if domain.index is domain.u or (grid[0], grid[-1]) != (0.0, 1.0):
+            return grid
+        first, last = domain.chart(x, self.problem.parameter_values, grid[[0, -1]])[0]
+        for low, high in zip(first, last, strict=True):
+            if low < high < np.inf and spans_decades(low, high):
+                shares = (geometric(low, high, count) - low) / (high - low)
+                grid = np.unique(np.concatenate([grid, shares.clip(0, 1)]))
+        return grid
+
+    def _space(self, domain: Domain, x: Array, thorough: bool) -> Samples:
+        key, stamp = (domain, "space", thorough), x.tobytes() if domain.moves else b""
+        if key not in self._samples or self._samples[key][0] != stamp:
+            p = self.problem.parameter_values
+            self._samples[key] = stamp, sample_space(domain, x, p, thorough, self._seed)
+        return self._samples[key][1]
+
+    def spread(self, domain: Domain, x: Array, count: int) -> Array:
+        """About `count` points that cover the domain, as first nodes."""
+        if domain.points is not None:
+            every = max(1, len(domain.points) // max(count, _MOST_LISTED_PEAKS))
+            return domain.points[::every]
+        if _is_line(domain):
+            nodes = axis_nodes(domain.lower[0], domain.upper[0], count)
+            return self._with_decades(domain, x, nodes, count)[:, None]
+        points = scatter(domain, x, self.problem.parameter_values, max(count, 256), self._seed)
+        if len(points) and (is_open := np.isinf(domain.upper - domain.lower)).any():
+            # The samples far out would give the first NLP rows that dwarf the others.
+            distances = abs(points - np.median(points, axis=0))[:, is_open].max(axis=1)
+            points = points[distances <= 30 * np.quantile(distances, 0.75)]
+        return np.unique(points[:count], axis=0)
+
+
+def _is_line(domain: Domain) -> bool:
+    return domain.dim == 1 and not domain.row_count

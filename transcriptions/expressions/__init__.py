@@ -1,0 +1,1 @@
+"""Read CasADi expressions, and evaluate them at many points."""

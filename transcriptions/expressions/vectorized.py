@@ -1,0 +1,79 @@
+"""Run a function's instructions on whole NumPy columns.
+
+From a few hundred points on, this is several times faster than CasADi's one point after another.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from transcriptions.expressions.instructions import instructions
+
+_SAME_NAME = "exp log sqrt sin cos tan sinh cosh tanh floor ceil fabs sign fmin fmax fmod"
+_SAME_NAME += " log1p expm1 hypot copysign"
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    **{getattr(ca, f"OP_{name.upper()}"): getattr(np, name) for name in _SAME_NAME.split()},
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_SQ: lambda a: a * a,
+    ca.OP_TWICE: lambda a: a + a,
+    ca.OP_INV: lambda a: 1.0 / a,
+    ca.OP_POW: np.float_power,
+    ca.OP_CONSTPOW: np.float_power,
+    ca.OP_ASIN: np.arcsin,
+    ca.OP_ACOS: np.arccos,
+    ca.OP_ATAN: np.arctan,
+    ca.OP_ATAN2: np.arctan2,
+    ca.OP_LT: lambda a, b: (a < b) * 1.0,
+    ca.OP_LE: lambda a, b: (a <= b) * 1.0,
+    ca.OP_EQ: lambda a, b: (a == b) * 1.0,
+    ca.OP_NE: lambda a, b: (a != b) * 1.0,
+    ca.OP_NOT: lambda a: (a == 0) * 1.0,
+    ca.OP_AND: lambda a, b: ((a != 0) & (b != 0)) * 1.0,
+    ca.OP_OR: lambda a, b: ((a != 0) | (b != 0)) * 1.0,
+    ca.OP_IF_ELSE_ZERO: lambda a, b: np.where(a != 0, b, 0.0),
+}
+_MOST_LIVE_NUMBERS = 4_000_000
+
+
+class Vectorized:
+    """Unless `is_complete`, the function has an operation that NumPy doesn't, and can't be run."""
+
+    def __init__(self, function: ca.Function) -> None:
+        self._slots = function.sz_w()
+        self._steps: list[Any] = [
+            (_OPERATIONS.get(step.code), *step) for step in instructions(function)
+        ]
+        known = {*_OPERATIONS, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT}
+        self.is_complete = all(step[1] in known for step in self._steps)
+
+    def run(self, inputs: Sequence[NDArray[Any]], results: Sequence[NDArray[Any]]) -> None:
+        """An input is a vector that all points share, or has one row a point, as the results do."""
+        length = min(max(_MOST_LIVE_NUMBERS // max(self._slots, 1), 512), 8192)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(results[0]), length):
+                run = slice(start, start + length)
+                columns = [a if a.ndim == 1 else np.ascontiguousarray(a[run].T) for a in inputs]
+                self._run(columns, [result[run] for result in results])
+
+    def _run(self, columns: list[NDArray[Any]], results: list[NDArray[Any]]) -> None:
+        work: list[Any] = [None] * self._slots
+        for operation, code, reads, writes, data in self._steps:
+            if len(reads) == 2:
+                work[writes[0]] = operation(work[reads[0]], work[reads[1]])
+            elif operation is not None:
+                work[writes[0]] = operation(work[reads[0]])
+            elif code == ca.OP_OUTPUT:
+                results[data[0]][:, data[1]] = work[reads[0]]
+            else:
+                is_input = code == ca.OP_INPUT
+                work[writes[0]] = columns[data[0]][data[1]] if is_input else np.float64(data)

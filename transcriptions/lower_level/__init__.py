@@ -1,0 +1,1 @@
+"""The lower level, max g(x, u) over the domain: its optimality conditions and local reduction."""

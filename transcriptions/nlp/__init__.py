@@ -1,0 +1,1 @@
+"""One round's NLP, and a solver's answer to it."""

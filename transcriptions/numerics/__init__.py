@@ -1,0 +1,1 @@
+"""Small dense solvers that know nothing of semi-infinite problems."""

@@ -1,0 +1,188 @@
+"""What the penalty methods share: the terms that they sum, and how hard to press on them.
+
+A penalty Σ wᵢ·p(cᵢ(x)) has one term for each node of each family, with equal weights that sum to 1
+in a family, one for each finite inequality, and two for each finite equality. Since p rises, the
+NLP can state it as cᵢ(x) ≤ sᵢ with Σ wᵢ·p(sᵢ) in the objective. The solver then sees each
+constraint before it is violated, and the rows' multipliers are those of the problem.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+
+from transcriptions.expressions.batch import Array
+from transcriptions.nlp.builder import NLP
+from transcriptions.nlp.flat import Answer
+from transcriptions.problem import Iterate, Problem, Step
+from transcriptions.protocol import Outcome
+
+# A constraint whose values and slopes are all below this is measured in a unit of its own.
+_TINY = 1e-2
+_NEAR = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """What each family and each finite row is divided by: 1, unless it is tiny."""
+
+    families: Array
+    rows: Array
+
+    @classmethod
+    def at(cls, problem: Problem, iterate: Iterate) -> Units:
+        x, p = iterate.x, problem.parameter_values
+        reach = np.maximum(np.abs(x), 1.0)
+        families = []
+        for family, nodes in zip(problem.families, iterate.nodes, strict=True):
+            values, slopes = family.linearize(x, p, nodes)
+            sizes = np.abs(values) + np.abs(slopes) @ reach[family.support]
+            families.append(sizes.max(initial=0.0))
+        rows = np.abs(problem.finite.values(x, p)[1])
+        rows += np.abs(problem.finite.gradients(x, p)[1:]) @ reach
+        return cls(_unit(np.array(families)), _unit(rows))
+
+
+def _unit(sizes: Array) -> Array:
+    # Anything smaller is a rounding error, which says nothing about the scale.
+    is_tiny = (sizes > 1e-12) & (sizes < _TINY)
+    return 10.0 ** np.round(np.log10(np.where(is_tiny, sizes, 1.0)))
+
+
+class Terms:
+    """The terms' `weights`, and their `values` cᵢ at the iterate: nodes first, then finite rows."""
+
+    def __init__(self, problem: Problem, iterate: Iterate, units: Units) -> None:
+        self._problem, self._nodes = problem, iterate.nodes
+        self._rows, self._signs = _sides(problem)
+        counts = [len(nodes) for nodes in iterate.nodes]
+        self._units = np.concatenate([np.repeat(units.families, counts), units.rows[self._rows]])
+        shares = np.repeat(1 / np.maximum(counts, 1), counts)
+        self.weights = np.concatenate([shares, np.ones(len(self._rows))])
+        self.values = self.at(iterate.x)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def at(self, x: Array) -> Array:
+        problem, p = self._problem, self._problem.parameter_values
+        pairs = zip(problem.families, self._nodes, strict=True)
+        sampled = [family.evaluate(x, p, nodes) for family, nodes in pairs]
+        finite = self._signs * problem.finite.values(x, p)[1][self._rows]
+        return np.concatenate([*sampled, finite]) / self._units
+
+    def total(self, column: ca.SX) -> ca.SX:
+        """Σ wᵢ·columnᵢ."""
+        return ca.dot(ca.SX(self.weights), column)
+
+    def impose(self, nlp: NLP, limits: ca.SX) -> None:
+        """Add the rows cᵢ(x) ≤ limitsᵢ to an NLP that doesn't keep the finite constraints."""
+        limits, first = limits * self._units, 0
+        for position, nodes in enumerate(self._nodes):
+            nlp.sample(position, nodes, limits[first : first + len(nodes), 0])
+            first += len(nodes)
+        if len(self._rows):
+            rows = self._problem.finite.rows[self._rows.tolist(), 0]
+            nlp.constrain("finite", self._signs * rows - limits[first:, 0])
+
+
+def _sides(problem: Problem) -> tuple[NDArray[np.intp], Array]:
+    """Every finite row with the sign 1, and then each equality again with −1."""
+    count, equalities = len(problem.finite.origins), np.flatnonzero(problem.finite.is_equality)
+    signs = np.concatenate([np.ones(count), -np.ones(len(equalities))])
+    return np.concatenate([np.arange(count), equalities]), signs
+
+
+def read_terms(nlp: NLP, answer: Answer) -> Step:
+    """The step, with the finite constraints' multipliers from the rows of `Terms.impose`."""
+    step = nlp.read(answer)
+    rows, signs = _sides(nlp.problem)
+    if not len(rows):
+        return step
+    sides = np.maximum(nlp.own_multipliers(answer)["finite"], 0)
+    return replace(step, duals=np.bincount(rows, signs * sides).astype(float))
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Whether raising the penalty still lowers the `violation` at the nodes.
+
+    `power` is how many times the next round should apply a method's growth factor: once, unless the
+    penalty has shown itself to be far too weak. The first round may go far; later ones stay near,
+    since a penalty may be unbounded below.
+    """
+
+    violation: float = np.inf
+    stalls: int = 0
+    futile: int = 0
+    power: int = 1
+    step_radius: float = 10.0
+
+    def after(self, problem: Problem, outcome: Outcome, price: float | None = None) -> Progress:
+        """`price` is the penalty on a unit of violation, if the multipliers don't show it."""
+        violation = outcome.node_violation
+        has_fallen = not violation > max(0.9 * self.violation, outcome.after.tol)
+        if outcome.accepted and (outcome.on_box or has_fallen):
+            return Progress(violation, step_radius=_NEAR)
+        cost = _cost_of_violation(problem, outcome.after) if price is None else price * violation
+        is_strong = cost > 1e3 * max(_objective_reach(problem, outcome.after.x), 1.0)
+        futile = self.futile + 1 if is_strong else 0
+        if outcome.accepted:
+            return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= 3), _NEAR)
+        # A step that lowers the sum of violations may raise the largest, and is then rejected for
+        # as long as it ends on the box. More penalty won't change that, but more room will.
+        radius = 30 * self.step_radius if is_strong and outcome.on_box else _NEAR
+        return Progress(self.violation, self.stalls, futile, 2, radius)
+
+    @property
+    def gives_up(self) -> str | None:
+        if self.futile < 3:
+            return None
+        return "the penalty outweighs the objective, and still the violation doesn't fall"
+
+
+def may_sharpen(outcome: Outcome, width: float) -> bool:
+    """Whether to narrow a smoothing of this width for the next round."""
+    # Violations are variables in units of the width, and solvers take huge ones for divergence.
+    is_in_range = outcome.node_violation < 1e10 * width
+    is_travelling = outcome.on_box and outcome.accepted
+    return is_in_range and not (is_travelling or waits_for_nodes(outcome, width))
+
+
+def waits_for_nodes(outcome: Outcome, width: float) -> bool:
+    """Whether a smoothing of this width is sharp enough, and only new nodes can help."""
+    tol = outcome.after.tol
+    is_sharp = width < 0.02 * tol and outcome.node_violation < 0.1 * tol
+    return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
+
+
+def is_negligible(problem: Problem, iterate: Iterate, surcharge: float) -> bool:
+    """Whether a penalty that charges even for feasible points adds nothing that matters to f.
+
+    Until then it may push x inside, and the NLP's value is not the model's.
+    """
+    # Any one point may be stationary, so a small objective must look small at the start too.
+    reach = max(_objective_reach(problem, x) for x in (iterate.x, problem.start))
+    scale = max(abs(iterate.objective), reach if 1e-12 < reach < 1 else 1.0)
+    return surcharge <= 0.5 * iterate.tol * scale
+
+
+def _cost_of_violation(problem: Problem, iterate: Iterate) -> float:
+    """Σ multiplier·violation: by weak duality, what a feasible point nearby costs beyond this."""
+    if iterate.step is None:
+        return 0.0
+    x, p = iterate.x, problem.parameter_values
+    cost = iterate.step.duals @ problem.finite.values(x, p)[1]
+    for family, masses in zip(problem.families, iterate.step.masses, strict=True):
+        cost += masses.weights @ family.evaluate(x, p, masses.points)
+    return float(cost)
+
+
+def _objective_reach(problem: Problem, x: Array) -> float:
+    """|f|, or if that is more, how much f changes when each xᵢ does by max(1, |xᵢ|)."""
+    finite, p = problem.finite, problem.parameter_values
+    change = np.abs(finite.gradients(x, p)[0]) @ np.maximum(np.abs(x), 1.0)
+    return float(np.fmax(abs(finite.values(x, p)[0]), change))
