@@ -63,15 +63,7 @@ class Builder:
         """
         with blaming(f"Variable {name!r}"):
             size = self._new_shape(name, shape)
-            lower = as_numbers(-np.inf if lb is None else lb, size, "lb")
-            upper = as_numbers(np.inf if ub is None else ub, size, "ub")
-            for k in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
-                raise InputError(f"its bounds are crossed: lb is {lower[k]:g} and ub {upper[k]:g}")
-            if init is None:
-                inset = np.minimum(1.0, (upper - lower) / 2)
-                start = np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0))
-            else:
-                start = np.clip(as_finite_numbers(init, size, "init"), lower, upper)
+            lower, upper, start = bounds_and_start(size, lb, ub, init)
         variable = Variable(name, ca.SX.sym(name, *size), user_line(), lower, upper, start)
         self._declared = replace(self._declared, variables=(*self._declared.variables, variable))
         return self._register(variable)
@@ -112,6 +104,10 @@ class Builder:
                 if isinstance(other, Index):
                     raise InputError(
                         f"its set holds the index {other.name!r}: describe both by one Region"
+                    )
+                if not isinstance(other, Variable | Parameter):
+                    raise InputError(
+                        f"its set holds {other.name!r}, but may hold only variables and parameters"
                     )
             if not used and seems_empty(cells, ca.SX(0, 1), np.zeros(0)):
                 raise InputError(
@@ -196,7 +192,7 @@ class Builder:
         )
 
     def __getitem__(self, name: str) -> ca.SX:
-        """The variable, parameter or index of that name."""
+        """The symbol of that name."""
         with blaming("Model"):
             return ca.SX(self._declared.named(name).symbol)
 
@@ -264,6 +260,21 @@ class Builder:
     def __setstate__(self, state: tuple[bytes, str]) -> None:
         self.__dict__.update(unpack(state))
         self._owners = self._declared.owners()
+
+
+def bounds_and_start(
+    size: tuple[int, int], lb: Any, ub: Any, init: Any
+) -> tuple[Array, Array, Array]:
+    lower = as_numbers(-np.inf if lb is None else lb, size, "lb")
+    upper = as_numbers(np.inf if ub is None else ub, size, "ub")
+    for k in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise InputError(f"its bounds are crossed: lb is {lower[k]:g} and ub {upper[k]:g}")
+    if init is None:
+        inset = np.minimum(1.0, (upper - lower) / 2)
+        start = np.where(lower >= 0, lower + inset, np.where(upper <= 0, upper - inset, 0))
+    else:
+        start = np.clip(as_finite_numbers(init, size, "init"), lower, upper)
+    return lower, upper, start
 
 
 def _own_kind(

@@ -70,6 +70,30 @@ class Index(Symbol):
     is_symbolic: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Dependent(Symbol):
+    """A function of the indices, whose bounds hold for all their values."""
+
+    lower: Array
+    upper: Array
+    start: Array
+
+
+class State(Dependent):
+    """Equations define it, and `start` picks among their solutions."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recourse(Dependent):
+    """A polynomial of `order` in the indices that it `observes`, or with None any function.
+
+    `observes` is None for all of the model's indices, also those that are declared later.
+    """
+
+    order: int | None
+    observes: tuple[Index, ...] | None
+
+
 # Makes a family from a row's expression, the column of its indices, a domain and an origin. The
 # expression is in the indices, whose value on the domain is `domain.index`.
 Kind = Callable[[ca.SX, ca.SX, Domain, Origin], ForAll]
@@ -121,7 +145,10 @@ class Definition(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Declarations:
-    """A reformulation keeps every constraint at its position, and adds its own after them."""
+    """A reformulation keeps every constraint at its position, and adds its own after them.
+
+    An eliminated state or recourse stays listed, for its name's sake, and gains a `Definition`.
+    """
 
     variables: tuple[Variable, ...] = ()
     parameters: tuple[Parameter, ...] = ()
@@ -130,10 +157,12 @@ class Declarations:
     objective: Statement | None = None
     maximize: bool = False
     definitions: tuple[Definition, ...] = ()
+    states: tuple[State, ...] = ()
+    recourse: tuple[Recourse, ...] = ()
 
     @property
     def symbols(self) -> tuple[Symbol, ...]:
-        return *self.variables, *self.parameters, *self.indices
+        return *self.variables, *self.parameters, *self.indices, *self.states, *self.recourse
 
     def named(self, name: str) -> Symbol:
         for symbol in self.symbols:
