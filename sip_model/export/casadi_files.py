@@ -31,6 +31,8 @@ def arguments_of(flat: FlatNLP) -> dict[str, Array]:
 
 def _functions(flat: FlatNLP) -> list[ca.Function]:
     arguments = {key: ca.SX(ca.DM(part)) for key, part in arguments_of(flat).items()}
+    if flat.integers:
+        arguments["discrete"] = ca.SX(ca.DM(flat.discrete))
     return [
         ca.Function("nlp", problem_of(flat), ["x", "p"], ["f", "g"]),
         ca.Function("arguments", arguments, [], list(arguments)),

@@ -7,8 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import casadi as ca
-
 from sip_model.export import answers, casadi_files, files
 from sip_model.export.graph import graph_of, with_values
 from sip_model.pickling import pack, unpack
@@ -39,14 +37,21 @@ class NLP:
     def __repr__(self) -> str:
         flat = self._parametric
         sense = "maximize" if flat.maximize else "minimize"
-        return f"<NLP: {sense}, {flat.variables.numel()} variables, {flat.rows.numel()} rows>"
+        whole = f" ({len(flat.integers)} integer)" if flat.integers else ""
+        return (
+            f"<NLP: {sense}, {flat.variables.numel()} variables{whole}, {flat.rows.numel()} rows>"
+        )
 
-    def to_casadi(self) -> tuple[dict[str, ca.SX], dict[str, Array]]:
+    def to_casadi(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """`(problem, arguments)` for `casadi.nlpsol("s", "ipopt", problem)(**arguments)`.
 
-        CasADi only minimizes, so the objective of a maximization is negated.
+        CasADi only minimizes, so the objective of a maximization is negated. With integer
+        variables, `problem` also holds "discrete". Move that into the solver's options, as in
+        `nlpsol("s", "bonmin", problem, {"discrete": problem.pop("discrete")})`.
         """
-        return casadi_files.problem_of(self._flat), casadi_files.arguments_of(self._flat)
+        flat = self._flat
+        discrete = {"discrete": flat.discrete} if flat.integers else {}
+        return casadi_files.problem_of(flat) | discrete, casadi_files.arguments_of(flat)
 
     def to_pyomo(self) -> Any:
         """A new `ConcreteModel` with the variables under their names, `objective` and `rows`."""

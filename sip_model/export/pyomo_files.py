@@ -22,6 +22,8 @@ from sip_model.export.pyomo_model import PyomoNLP
 from sip_model.export.rules import LOGARITHMIC_RULES, RULES
 from transcriptions.nlp.flat import FlatNLP
 
+_GAMS_LARGEST_INTEGER = 1e100
+
 
 def nl_text(flat: FlatNLP) -> tuple[str, list[str], list[str]]:
     """The .nl file, and the names of its rows and of its columns."""
@@ -62,6 +64,9 @@ def write_gams(flat: FlatNLP, path: Path) -> None:
             f"Can't write {graph.place_of(choice)} as .gms: Pyomo's GAMS writer has no "
             f"conditional, which {choice.source} needs. Write .nl, .casadi or .c."
         )
+    # Pyomo's writer would set this bound itself, with a warning.
+    largest = np.where(flat.discrete, _GAMS_LARGEST_INTEGER, np.inf)
+    flat = replace(flat, lower=np.fmax(flat.lower, -largest), upper=np.fmin(flat.upper, largest))
     _write(flat, PyomoNLP(flat, graph, lift=True), path, "gams")
 
 

@@ -63,6 +63,9 @@ class PyomoNLP:
         ):
             variable.bounds = (_bound(lower), _bound(upper))
             variable.set_value(_bound(start), skip_validation=True)
+        for position in flat.integers:
+            is_binary = (flat.lower[position], flat.upper[position]) == (0, 1)
+            self.variables[position].domain = pyo.Binary if is_binary else pyo.Integers
         objective, *bodies = self._expressions(graph)
         self.objective = self._add(
             "objective",

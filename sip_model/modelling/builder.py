@@ -36,6 +36,7 @@ from sip_model.modelling.declarations import (
     declarations_in,
 )
 from sip_model.modelling.emptiness import seems_empty
+from sip_model.modelling.integrality import with_integers
 from sip_model.pickling import pack, unpack
 from sip_model.sets import IndexSet
 from transcriptions.expressions.batch import Array
@@ -55,16 +56,24 @@ class Builder:
 
     @explains_options
     def variable(
-        self, name: str, shape: Any = 1, lb: Any = -np.inf, ub: Any = np.inf, init: Any = None
+        self,
+        name: str,
+        shape: Any = 1,
+        lb: Any = -np.inf,
+        ub: Any = np.inf,
+        init: Any = None,
+        integer: Any = False,
     ) -> ca.SX:
         """A decision variable. `shape` is an int or (rows, columns), and the rest broadcast to it.
 
         Without `init`, it starts at 0, or a little inside its bounds if 0 isn't.
+        `integer` is True, or a mask of the entries that must be whole numbers.
         """
         with blaming(f"Variable {name!r}"):
             size = self._new_shape(name, shape)
             lower, upper, start = bounds_and_start(size, lb, ub, init)
-        variable = Variable(name, ca.SX.sym(name, *size), user_line(), lower, upper, start)
+            variable = Variable(name, ca.SX.sym(name, *size), user_line(), lower, upper, start)
+            variable = with_integers(variable, integer)
         self._declared = replace(self._declared, variables=(*self._declared.variables, variable))
         return self._register(variable)
 

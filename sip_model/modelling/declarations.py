@@ -48,12 +48,16 @@ class Symbol:
 
 @dataclass(frozen=True, eq=False)
 class Variable(Symbol):
-    """One that `is_auxiliary` comes from a reformulation, and users don't see it."""
+    """One that `is_auxiliary` comes from a reformulation, and users don't see it.
+
+    `integers` are its entries that must be whole numbers.
+    """
 
     lower: Array
     upper: Array
     start: Array
     is_auxiliary: bool = False
+    integers: tuple[int, ...] = ()
 
 
 class Parameter(Symbol):

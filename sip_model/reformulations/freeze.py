@@ -45,7 +45,7 @@ def freeze(declared: Declarations) -> Problem:
         ]
     objective = ca.SX(0) if goal is None else goal.rows[0].expression
     starts = itertools.accumulate((len(variable.start) for variable in variables), initial=0)
-    pairs = zip(variables, starts, strict=False)
+    pairs = list(zip(variables, starts, strict=False))
     return Problem(
         finite=FinitePart(x, p, objective, column(rows), tuple(origins)),
         families=tuple(families),
@@ -56,6 +56,7 @@ def freeze(declared: Declarations) -> Problem:
         variables=tuple(Block(v.name, v.shape, start) for v, start in pairs if not v.is_auxiliary),
         maximize=declared.maximize,
         has_epigraph=any(statement.bounds_objective for statement in declared.constraints),
+        integers=tuple(start + entry for v, start in pairs for entry in v.integers),
     )
 
 

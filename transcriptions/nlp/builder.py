@@ -196,6 +196,7 @@ class NLP(_Parts):
             method_blocks=tuple(blocks),
             row_names=tuple(names),
             maximize=problem.maximize,
+            integers=problem.integers,
         )
         if self.keep_sparse or problem.may_kink_in_x:
             return with_named_subexpressions(flat, problem.cache, wide_sums=self.keep_sparse)

@@ -18,7 +18,7 @@ class FlatNLP:
 
     `variables` holds the `user_blocks` first, then the `method_blocks`. A method's block may have
     the same name as a user's, and row names may repeat. With `maximize`, the objective is the
-    negative of what the user wants largest.
+    negative of what the user wants largest. `integers` are the variables that must be whole.
     """
 
     variables: ca.SX
@@ -35,6 +35,13 @@ class FlatNLP:
     method_blocks: tuple[Block, ...]
     row_names: tuple[str, ...]
     maximize: bool = False
+    integers: tuple[int, ...] = ()
+
+    @property
+    def discrete(self) -> list[bool]:
+        """Which variables must be whole, as CasADi's solvers are told."""
+        whole = set(self.integers)
+        return [position in whole for position in range(len(self.start))]
 
 
 def fingerprint(function: ca.Function) -> bytes:

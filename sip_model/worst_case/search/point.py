@@ -34,7 +34,15 @@ class Point:
     def violation(self) -> float:
         """The largest excess, that of a worst-case objective's bound included."""
         outside = np.maximum(self.problem.lower - self.x, self.x - self.problem.upper).max()
-        return float(max(self.excess.max(initial=0.0), outside))
+        return float(max(self.excess.max(initial=0.0), outside, self._fraction))
+
+    @property
+    def _fraction(self) -> float:
+        """The farthest that an integer variable is from a whole number."""
+        if not self.problem.integers:
+            return 0.0
+        values = self.x[list(self.problem.integers)]
+        return float(np.abs(values - np.round(values)).max())
 
     @property
     def is_defined(self) -> bool:
@@ -84,6 +92,8 @@ class Point:
         problem, count = self.problem, len(self.rows)
         if self.violation < np.inf and not np.isfinite(self.objective):
             return "the objective is undefined or infinite"
+        if 0 < self._fraction == self.violation:
+            return f"an integer variable is {self._fraction:.3g} from a whole number"
         if self.excess.max(initial=0.0) < self.violation or not len(self.excess):
             return f"a variable's bound is violated by {self.violation:.3g}"
         worst = int(self.excess.argmax())
