@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
+from pyomo.common.config import ConfigDict, ConfigValue
+from pyomo.contrib.pyros import ObjectiveType, PyROS
 
 from sip_model.errors import ModelError
 from sip_model.model import Model
-from sip_model.pyomo.indices import members_of
+from sip_model.pyomo.components import members_of, nominal_value
 from transcriptions.methods.exchange import Exchange
 
+_OUR_OPTIONS = inspect.signature(Model.solve).parameters
 _RENAMED = {
     "tee": "verbose",
     "timelimit": "time_limit",
@@ -33,6 +37,7 @@ _FRONT_END = {
     "separation_priority_order",
     "p_robustness",
     "load_solutions",
+    "logfile",
 }
 # These steer PyROS's own algorithm, its second stage or its files, and don't change the problem.
 _WITHOUT_EFFECT = {
@@ -48,26 +53,52 @@ _WITHOUT_EFFECT = {
     "keepfiles",
     "symbolic_solver_labels",
     "report_timing",
+    # Every solve starts from the variables' values, and fills the suffixes that the model has.
+    "warmstart",
+    "suffixes",
 }
 
 
 def sort_keywords(*layers: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The front end's keywords and those of `Model.solve`. A later layer overrides an earlier."""
-    ours = set(inspect.signature(Model.solve).parameters) - {"self"}
+    ours = set(_OUR_OPTIONS) - {"self"}
     front_end: dict[str, Any] = {}
     options: dict[str, Any] = {}
     for layer in layers:
         for written, value in layer.items():
             name = _RENAMED.get(written, written)
-            if value is None or name in _WITHOUT_EFFECT or (written == "max_iter" and value == -1):
+            if value is None or (written == "max_iter" and value == -1):
                 continue
-            if name not in ours | _FRONT_END:
+            if name not in ours | _FRONT_END | _WITHOUT_EFFECT:
                 raise ModelError(
                     f"Unknown option {written!r}. The options are PyROS's, tee, load_solutions, "
-                    f"and those of Model.solve: {', '.join(sorted(ours))}."
+                    f"logfile, warmstart, and those of Model.solve: {', '.join(sorted(ours))}."
                 )
             (options if name in ours else front_end)[name] = value
     return front_end, options
+
+
+def pyros_config(
+    keywords: Mapping[str, Any], options: Mapping[str, Any], is_worst_case: bool
+) -> ConfigDict:
+    """A PyROS call's settings, under PyROS's names and in its forms, with its defaults."""
+    given = {**keywords, **options}
+    settings = {
+        name: given.get(_RENAMED.get(name, name), default) for name, default in PyROS.CONFIG.items()
+    }
+    for name in ("first_stage_variables", "second_stage_variables", "uncertain_params"):
+        settings[name] = members_of(settings[name], name)
+    settings["objective_focus"] = ObjectiveType["worst_case" if is_worst_case else "nominal"]
+    settings["robust_feasibility_tolerance"] = options.get("tol", _OUR_OPTIONS["tol"].default)
+    nominal = list(settings["nominal_uncertain_param_vals"])
+    with suppress(ModelError):  # we need no value of a parameter that no objective holds
+        nominal = nominal or [nominal_value(q, "") for q in settings["uncertain_params"]]
+    settings["nominal_uncertain_param_vals"] = nominal
+    # PyROS's own container would reject our sets, and solvers that we don't need to be there.
+    config = ConfigDict()
+    for name, value in settings.items():
+        config.declare(name, ConfigValue()).set_value(value)
+    return config
 
 
 def global_options(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,18 +13,23 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.contrib.pyros import UncertaintySet
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
 from pyomo.dae import DerivativeVar, Integral
 
 from sip_model.errors import ModelError
 from sip_model.model import Model
-from sip_model.pyomo.expressions import Translator, number_in
-from sip_model.pyomo.indices import Marking, index_params, markings_of, translated_set
+from sip_model.pyomo.components import index_params, nominal_value
+from sip_model.pyomo.expressions import Translator
+from sip_model.pyomo.indices import Marking, marking_on, markings_of
 from sip_model.pyomo.pyros_sets import add_uncertainty
+from sip_model.pyomo.set_data import translated_set
 from sip_model.sets import IndexSet
 
 _SUPPORTED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 # What Pyomo's own solvers forgive in a constraint whose variables are all fixed.
 _FIXED_TOLERANCE = 1e-8
+_PLACEHOLDER = "(no free variable)"
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,11 @@ def to_model(
 
 
 class Conversion:
-    """`model`, and the ways back: `variables` has each Var's symbol, `sides` each Constraint's."""
+    """`model`, and the ways back.
+
+    `variables` has each free Var's symbol, `sides` each Constraint's sides, and `bound_sides` those
+    of a Var's bounds that became constraints.
+    """
 
     def __init__(
         self, block: Any, params: Any, uncertainty_set: Any, focus: Any, nominal: Any
@@ -67,50 +76,78 @@ class Conversion:
         self.model = Model()
         self.variables = ComponentMap()
         self.sides = ComponentMap()
+        self.bound_sides = ComponentMap()
         self.is_worst_case = _is_worst_case(focus)
         self._block = block
         self._translate = Translator(self._leaf)
-        self._indices = ComponentMap()
         self._all_indices = ca.SX(0, 1)
         self._markings = markings_of(block) + _uncertainty(params, uncertainty_set, nominal)
         self._marked = _marked_once(self._markings, block)
-        self._with_uncertain_bounds: list[Any] = []
+        self._bounds_as_rows = ComponentMap()
         for marking in self._markings:
             self._add_index(marking)
         self.objective = self._add_objective()
-        for constraint in block.component_data_objects(pyo.Constraint, active=True):
+        self._add_constraints()
+        self._add_bound_rows()
+        if not self.variables:
+            # A `Model` needs a variable, and one that is all fixed still deserves a verdict.
+            self.model.variable(_PLACEHOLDER, lb=0, ub=0)
+
+    @property
+    def is_maximum(self) -> bool:
+        return self.objective is not None and self.objective.sense == pyo.maximize
+
+    def _add_constraints(self) -> None:
+        for constraint in self._block.component_data_objects(pyo.Constraint, active=True):
             lower, body, upper = constraint.to_bounded_expression()
             self.sides[constraint] = list(
                 self._add_range(constraint.name, lower, body, upper, constraint.equality)
             )
-        for variable in self._with_uncertain_bounds:
-            lower, upper = (b if self._holds_index(b) else None for b in _bounds_of(variable))
-            list(self._add_range(f"bounds of {variable.name}", lower, variable, upper))
+
+    def _add_bound_rows(self) -> None:
+        """The bounds that no symbol carries: those with an index, and those of fixed variables."""
+        for variable, (lower, upper) in list(self._bounds_as_rows.items()):
+            self.bound_sides[variable] = list(
+                self._add_range(f"bounds of {variable.name}", lower, variable, upper)
+            )
 
     def _leaf(self, leaf: Any) -> ca.SX | None:
+        """The symbol for a variable or parameter that is no index, or None for its number."""
         if leaf in self._marked:
             raise ModelError(f"A set depends on the index {leaf.name!r}: use one Region for both.")
-        if leaf.is_component_type():
+        if isinstance(leaf, VarData | ParamData):
             _check_belongs(leaf, self._block)
-        if not leaf.is_variable_type() or leaf.fixed:
+            if marking_on(leaf) is not None:
+                raise ModelError(
+                    f"The index {leaf.name!r} is in use, but was deleted from its block."
+                )
+        if not leaf.is_variable_type():
             return None
-        if not leaf.is_continuous():
+        if leaf.fixed:
+            self._bounds_as_rows[leaf] = _bounds_of(leaf)
+            return None
+        self.variables[leaf] = self._add_variable(leaf)
+        return self.variables[leaf]
+
+    def _add_variable(self, variable: Any) -> ca.SX:
+        if not variable.is_continuous():
             raise ModelError(
-                f"{leaf.name!r} is an integer, binary or other discrete variable, which is not "
+                f"{variable.name!r} is an integer, binary or other discrete variable, which is not "
                 "supported: fix it, or give it a continuous domain."
             )
-        bounds = _bounds_of(leaf)
-        uncertain = [self._holds_index(bound) for bound in bounds]
-        if any(uncertain):
-            self._with_uncertain_bounds.append(leaf)
-        lb, ub = (
-            widest if bound is None or is_uncertain else pyo.value(bound)
-            for bound, is_uncertain, widest in zip(
-                bounds, uncertain, (-math.inf, math.inf), strict=True
-            )
-        )
-        self.variables[leaf] = self.model.variable(leaf.name, lb=lb, ub=ub, init=leaf.value)
-        return self.variables[leaf]
+        lb, ub = self._numeric_bounds(variable)
+        return self.model.variable(variable.name, lb=lb, ub=ub, init=variable.value)
+
+    def _numeric_bounds(self, variable: Any) -> list[float | None]:
+        """A bound that holds an index is left out, and becomes a for-all constraint."""
+        bounds = _bounds_of(variable)
+        uncertain = [bound if self._holds_index(bound) else None for bound in bounds]
+        if any(bound is not None for bound in uncertain):
+            self._bounds_as_rows[variable] = uncertain
+        return [
+            None if bound is None or row is not None else pyo.value(bound)
+            for bound, row in zip(bounds, uncertain, strict=True)
+        ]
 
     def _holds_index(self, bound: Any) -> bool:
         if not hasattr(bound, "is_expression_type"):
@@ -130,7 +167,6 @@ class Conversion:
             index = add_uncertainty(self.model, marking.index_set, [p.name for p in marking.params])
         self._all_indices = ca.vertcat(self._all_indices, *ca.symvar(index))
         for position, param in enumerate(marking.params):
-            self._indices[param] = index[position]
             self._translate.bind(param, index[position])
 
     def _add_objective(self) -> Any:
@@ -147,7 +183,7 @@ class Conversion:
             if self.is_worst_case is False or (
                 self.is_worst_case is None and marking.nominal is not None
             ):
-                values = marking.nominal or [number_in(param, place) for param in marking.params]
+                values = marking.nominal or [nominal_value(q, place) for q in marking.params]
                 nominal.update(zip(marking.params, values, strict=True))
 
         def leaf_value(leaf: Any) -> ca.SX:

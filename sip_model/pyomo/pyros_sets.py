@@ -21,7 +21,7 @@ from sip_model.model import Model
 from sip_model.pyomo.expressions import Translator
 from sip_model.sets import Ellipsoid, Finite, IndexSet, Interval, Polytope, Region
 from transcriptions.expressions.batch import Array
-from transcriptions.expressions.operations import is_affine
+from transcriptions.expressions.operations import JUMPS, is_affine, may_switch
 
 _ROUNDING = 1e-12
 _EMPTY = "The uncertainty_set is empty: its constraints contradict each other."
@@ -185,7 +185,7 @@ def _most_specific(y: ca.SX, rows: list[_Row], enclosure: Array) -> IndexSet:
 
 def _ellipsoid(row: _Row, y: ca.SX) -> Ellipsoid | None:
     hessian = ca.hessian(row.expression, y)[0]
-    if row.is_equality or not ca.is_quadratic(row.expression, y) or not hessian.is_constant():
+    if row.is_equality or not hessian.is_constant() or may_switch(row.expression, y, JUMPS):
         return None
     curvature = ca.evalf(hessian).full()
     scale = np.sqrt(np.abs(np.diag(curvature)))

@@ -5,15 +5,23 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping
 from importlib import metadata
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
+from sip_model.driver.history import LOG_HEADER, log_line
 from sip_model.model import Model
-from sip_model.pyomo.arguments import global_options, refuse_unsupported, sort_keywords
+from sip_model.pyomo.arguments import (
+    global_options,
+    pyros_config,
+    refuse_unsupported,
+    sort_keywords,
+)
 from sip_model.pyomo.conversion import Conversion
+from sip_model.pyomo.loading import hand_over
 from sip_model.pyomo.results import report
 from sip_model.results.solution import Solution
 
@@ -39,6 +47,9 @@ class SipSolver:
     def license_is_valid(self) -> bool:
         return True
 
+    def warm_start_capable(self) -> bool:
+        return True
+
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in metadata.version("sip-model").split(".")[:3])
 
@@ -57,9 +68,9 @@ class SipSolver:
     ) -> Any:
         """Solve a model with indices from `mark_index`, or with PyROS's arguments.
 
-        `keywords` are those of `Model.solve`, PyROS's options, `tee` and `load_solutions`. The
-        variables, and a suffix named `dual`, get their values if the solve succeeds. The results
-        have the whole `Solution` as `sip_solution`.
+        `keywords` are those of `Model.solve`, PyROS's options, `tee`, `logfile`, `warmstart` and
+        `load_solutions`. The variables, and suffixes named `dual` and `rc`, get their values if
+        the solve succeeds. The results have the whole `Solution` as `sip_solution`.
         """
         started = time.perf_counter()
         named = {
@@ -67,6 +78,7 @@ class SipSolver:
             "second_stage_variables": second_stage_variables,
             "uncertain_params": uncertain_params,
             "uncertainty_set": uncertainty_set,
+            "local_solver": local_solver,
             "global_solver": global_solver,
         }
         given, ours = sort_keywords(self.options, options or {}, named, keywords)
@@ -79,15 +91,29 @@ class SipSolver:
         )
         refuse_unsupported(model, given, conversion.variables)
         globally = global_options(given, ours)
-        solution = conversion.model.solve(**(ours | globally))
-        return report(
+        solution = _logged_solve(conversion.model, ours | globally, given.get("logfile"))
+        results = report(
             model,
             conversion,
             solution,
             seconds=time.perf_counter() - started,
             is_global="method" in globally and _was_relaxation(conversion.model, solution),
-            load=given.get("load_solutions", True),
         )
+        if "uncertain_params" in given:
+            vars(results).update(config=pyros_config(given, ours, bool(conversion.is_worst_case)))
+        hand_over(model, conversion, solution, results, given.get("load_solutions", True))
+        return results
+
+
+def _logged_solve(model: Model, options: Mapping[str, Any], logfile: Any) -> Solution:
+    """The file is opened first, so that a bad path costs no solve, and emptied only afterwards."""
+    if logfile is None:
+        return model.solve(**options)
+    with Path(logfile).open("a", encoding="utf-8"):
+        solution = model.solve(**options)
+    lines = [LOG_HEADER, *map(log_line, solution.history), f"{solution}\n"]
+    Path(logfile).write_text("\n".join(lines), encoding="utf-8")
+    return solution
 
 
 def _was_relaxation(model: Model, solution: Solution) -> bool:

@@ -18,6 +18,7 @@ from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
 from sip_model.results.display import Rows
 from sip_model.results.evaluation import shaped
+from sip_model.results.reduced_costs import reduced_costs
 from sip_model.results.views import ConstraintView
 from sip_model.status import Status
 from sip_model.strategies.solve import Result
@@ -151,6 +152,14 @@ class Solution(Check):
     def _families(self, position: int) -> list[int]:
         families = self._point.problem.families
         return [k for k, family in enumerate(families) if family.origin.constraint == position]
+
+    def _reduced_costs(self) -> dict[str, Any]:
+        """By variable name, the slope of the minimized objective in the bound that it sits on."""
+        if (step := self._result.best.step) is None:
+            return {}
+        with np.errstate(all="ignore"):
+            costs = reduced_costs(self._point, step)
+        return {b.name: shaped(costs[b.entries], b.shape) for b in self._point.problem.variables}
 
     def _as_start(self, problem: Problem) -> Start:
         """Variables carry over by name; peaks and multipliers too, if the structure is the same."""

@@ -2,6 +2,7 @@
 
 import io
 import math
+import pickle
 
 import casadi as ca
 import pyomo.environ as pyo
@@ -222,3 +223,70 @@ def test_what_is_not_supported_is_refused_by_name(change, reason):
     with pytest.raises(sm.ModelError, match=reason):
         change(m)
         solve(m)
+
+
+def test_a_log_file_gets_the_log_and_a_refused_call_leaves_it_whole(tmp_path, capfd):
+    path = tmp_path / "solve.log"
+    path.write_text("earlier")
+    with pytest.raises(sm.ModelError):
+        solve(tangent(), logfile=path, tol=-1)
+    assert path.read_text() == "earlier"
+    results = solve(tangent(), logfile=str(path))
+    lines = path.read_text(encoding="utf-8").splitlines()
+    assert lines[0].startswith("round") and lines[results.iterations + 1].startswith("optimal")
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_warm_start_begins_at_the_values_of_the_variables(side):
+    m = tangent()
+    m.above.set_value(m.x[0] ** 2 >= m.t)
+    m.cost.set_value(m.x[0] ** 2)
+    m.x[0] = 3 * side
+    assert pyo.SolverFactory("sip").warm_start_capable()
+    solve(m, warmstart=True)
+    assert m.x[0].value == pytest.approx(side, abs=1e-5)
+
+
+@pytest.mark.parametrize("load", [True, False])
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+@pytest.mark.parametrize(
+    "make_set",
+    [
+        lambda m: sm.Interval(0, m.r),
+        lambda m: sm.Region(1, lambda y: [y[0] ** 2 <= m.r**2], 0, 9),
+    ],
+)
+def test_reduced_costs_are_the_slopes_in_the_bounds(make_set, sense, load):
+    # x = 3·r − 2·a + b at the optimum, and b's bound holds an index.
+    m = pyo.ConcreteModel()
+    m.t, m.s = pyo.Param(mutable=True), pyo.Param(mutable=True, initialize=0)
+    m.x, m.r, m.a = pyo.Var(bounds=(-9, 9)), pyo.Var(bounds=(1, 2)), pyo.Var(bounds=(0, 1))
+    m.b = pyo.Var(bounds=(m.s, None))
+    mark_index(m.t, make_set(m))
+    mark_index(m.s, sm.Interval(0, 1))
+    m.c = pyo.Constraint(expr=m.x >= 3 * m.t - 2 * m.a + m.b)
+    m.cost = pyo.Objective(expr=sense * m.x, sense=sense)
+    m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = solve(m, load_solutions=load)
+    m.solutions.load_from(results)
+    costs = [sense * m.rc[variable] for variable in (m.x, m.r, m.a, m.b)]
+    assert costs == pytest.approx([0, 3, -2, 1], abs=1e-4)
+
+
+def test_a_loaded_solution_is_stored_to_results_and_loads_into_another_model():
+    m, other = tangent(), tangent()
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = solve(m)
+    assert len(results.solution) == 0
+    m.solutions.store_to(results)
+    assert results.solution(0).variable["x[1]"]["Value"] == m.x[1].value
+    assert results.solution(0).constraint["above"]["Dual"] == m.dual[m.above]
+    other.solutions.load_from(results)
+    assert pyo.value(other.cost) == pyo.value(m.cost)
+
+
+def test_results_that_were_not_loaded_survive_pickling():
+    m = tangent()
+    m.solutions.load_from(pickle.loads(pickle.dumps(solve(tangent(), load_solutions=False))))
+    assert pyo.value(m.cost) == pytest.approx(0.649042, abs=1e-5)

@@ -201,3 +201,91 @@ def test_what_would_be_another_problem_is_refused(arguments, reason):
     m = support_model()
     with pytest.raises(sm.ModelError, match=reason):
         solve(m, **arguments(m))
+
+
+def cut_segment(cut):
+    """A user's own set: the q in [0, 3] that meet `cut`."""
+
+    class Cut(pyros.BoxSet):
+        def set_as_constraint(self, uncertain_params=None, block=None):
+            stated = super().set_as_constraint(uncertain_params, block)
+            stated.block.cut = pyo.Constraint(expr=cut(*stated.uncertain_param_vars))
+            stated.uncertainty_cons.append(stated.block.cut)
+            return stated
+
+    return Cut([(0, 3)])
+
+
+def one_parameter():
+    m = pyo.ConcreteModel()
+    m.q = pyo.Param(initialize=1, mutable=True)
+    m.x = pyo.Var()
+    m.cost = pyo.Objective(expr=m.x)
+    m.c = pyo.Constraint(expr=m.x >= m.q)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("cut", "largest"),
+    [
+        (lambda q: q - pyo.floor(q) <= 0.5, 3),
+        (lambda q: q + pyo.ceil(q) <= 5.5, 2.5),
+        (lambda q: q**2 - 3 * pyo.floor(q) <= 0.25, 3),
+        (lambda q: pyo.floor(q) <= 5, 3),
+    ],
+)
+def test_a_set_with_a_jump_is_taken_for_neither_a_polytope_nor_an_ellipsoid(cut, largest):
+    m = one_parameter()
+    solve(m, cut_segment(cut))
+    assert m.x.value == pytest.approx(largest, abs=1e-5)
+
+
+@pytest.mark.parametrize("has_free_variable", [True, False])
+@pytest.mark.parametrize(
+    ("upper", "value", "ending"),
+    [
+        (lambda q: 4 / q, 2.5, Ending.robust_infeasible),
+        (lambda q: 4 / q, 1.5, Ending.robust_feasible),
+        (lambda q: 4 / q, -1, Ending.robust_infeasible),
+        (lambda q: 2, 2.5, Ending.robust_infeasible),
+    ],
+)
+def test_a_fixed_variable_keeps_its_bounds(upper, value, ending, has_free_variable):
+    m = one_parameter()
+    m.z = pyo.Var(bounds=(0, upper(m.q)))
+    m.z.fix(value)
+    m.cost.set_value(m.x + m.z)
+    if not has_free_variable:
+        m.x.fix(2)
+    results = solve(m, pyros.BoxSet([(1, 2)]))
+    assert results.pyros_termination_condition is ending
+    if ending is Ending.robust_feasible:
+        assert results.final_objective_value == pytest.approx(2 + value, abs=1e-5)
+
+
+@pytest.mark.parametrize(("focus", "objective"), [("nominal", 9), ("worst_case", 10)])
+def test_a_model_whose_variables_are_all_fixed_gets_a_verdict(focus, objective):
+    m = support_model()
+    m.cost.set_value(m.x + m.q[0])
+    m.x.fix(8)
+    assert solve(m, objective_focus=focus).final_objective_value == pytest.approx(objective)
+    m.x.fix(7.9)
+    assert solve(m, objective_focus=focus).pyros_termination_condition is Ending.robust_infeasible
+
+
+def test_a_variable_with_equal_bounds_may_be_an_uncertain_parameter():
+    m = pyo.ConcreteModel()
+    m.q, m.x = pyo.Var(bounds=(0.25, 0.25)), pyo.Var()
+    m.cost = pyo.Objective(expr=m.x + m.q)
+    m.c = pyo.Constraint(expr=m.x >= m.q)
+    assert solve(m, SEGMENT).final_objective_value == pytest.approx(1.25, abs=1e-5)
+
+
+def test_the_results_have_the_settings_as_pyros_gives_them():
+    m = support_model()
+    config = solve(m, time_limit=90, options={"max_iter": 50}, decision_rule_order=1).config
+    assert list(config) == list(pyros.PyROS.CONFIG)
+    assert (config.time_limit, config.max_iter, config.decision_rule_order) == (90, 50, 1)
+    assert config.uncertainty_set is BOX and config.objective_focus is pyros.ObjectiveType.nominal
+    assert [q.name for q in config.uncertain_params] == ["q[0]", "q[1]"]
+    assert config.nominal_uncertain_param_vals == [1, 2]
