@@ -25,7 +25,9 @@ class Discretized:
             self._count = rows.stop
         self.is_equality = np.zeros(self._count, dtype=bool)
         self.is_equality[: self._finite_count] = self._finite.is_equality
-        self._has_equalities = bool(self._finite.is_equality.any())
+        for _, sample, rows in self._blocks:
+            self.is_equality[rows] = sample.is_equality
+        self._has_equalities = bool(self.is_equality.any())
         self.has_linear_nodes = all(family.is_linear for family, _, _ in self._blocks)
         self.is_linear = self.has_linear_nodes and self._finite.is_linear
         self.has_linear_rows = self.is_linear or (self.has_linear_nodes and not self._finite_count)
@@ -72,11 +74,8 @@ class Discretized:
             hessian = self._finite.hessian(x, self._p, multipliers[: self._finite_count])
         for family, sample, rows in self._blocks:
             if not family.is_linear and len(active := multipliers[rows].nonzero()[0]):
-                each, support = (
-                    family.design_hessians(x, self._p, sample.nodes[active]),
-                    family.support,
-                )
-                total = (multipliers[rows][active] @ each).reshape(len(support), -1)
+                support, weights = family.support, multipliers[rows][active]
+                total = family.weighted_hessian(x, self._p, sample.nodes[active], weights)
                 hessian[support[:, None], support] += total
         if (curvature := self._nlp.curvature) is not None:
             hessian += curvature.factor.T @ curvature.factor
@@ -92,6 +91,8 @@ class Discretized:
             multipliers[: len(step.duals)] = step.duals
             for _, sample, rows in self._blocks:
                 multipliers[rows] = gathered(step.masses[sample.position], sample.nodes)
+                if sample.is_equality:
+                    multipliers[rows] -= gathered(step.masses[sample.position + 1], sample.nodes)
         return multipliers
 
     def row_scales(self, lengths: Array) -> Array:

@@ -22,6 +22,8 @@ from transcriptions.problem import Domain, ForAll, Iterate, Measure, Peaks, Prob
 
 # Beyond this many entries, the dense term costs more than the rounds that it saves.
 _MOST_ENTRIES = 250_000
+# Beyond this many variables, it would undo what a lifted family gains by its sparse rows.
+_MOST_LIFTED_VARIABLES = 150
 # A node further than this share of the set from a peak is never taken to stand in for it.
 _NEAR = 0.1
 
@@ -99,6 +101,8 @@ def reduced_curvature(problem: Problem, iterate: Iterate) -> Curvature | None:
     for position, (family, chosen) in enumerate(zip(problem.families, carrying, strict=True)):
         dim, peaks = family.domain.dim, iterate.peaks[position]
         entries = np.count_nonzero(chosen) * dim * max(dim, len(family.support) if dim > 1 else 1)
+        if family.is_lifted and len(family.support) > _MOST_LIFTED_VARIABLES:
+            continue
         if family.domain.points is None and 0 < entries <= _MOST_ENTRIES:
             active = Peaks(peaks.points[chosen], peaks.values[chosen], peaks.multipliers[chosen])
             weight = weights[position][chosen]

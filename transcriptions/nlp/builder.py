@@ -20,12 +20,16 @@ from transcriptions.problem import Block, ForAll, Iterate, Measure, Problem, Sco
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """The rows g(x, node) − limit ≤ allowance of the family at `position`."""
+    """The rows g(x, node) − limit ≤ allowance of the family at `position`.
+
+    If it `is_equality` they are = 0, and stand for the next family too, which is the other side.
+    """
 
     position: int
     nodes: Array
     limit: ca.SX | None
     allowance: float
+    is_equality: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +112,26 @@ class NLP(_Parts):
 
     def sample(self, position: int, nodes: Array, limit: ca.SX | None = None) -> None:
         """Add g(x, nodeᵢ) ≤ limitᵢ for the family at `position`; with no limit, ≤ 0."""
-        if len(nodes):
-            is_equality = self.problem.families[position].origin.is_equality
-            # The two sides of an equality would leave an interior-point solver no interior.
-            allowance = 0.01 * self.iterate.tol if is_equality else 0.0
-            self.samples.append(Sample(position, nodes, limit, allowance))
+        family = self.problem.families[position]
+        origin, listed = family.origin, family.domain.points
+        if limit is None:
+            nodes = self._without_idle(family, nodes)
+        if not len(nodes):
+            return
+        if origin.is_equality and limit is None and listed is not None and len(listed) == 1:
+            if origin.dual_sign > 0:
+                self.samples.append(Sample(position, nodes, None, 0.0, is_equality=True))
+            return
+        # The two sides of an equality would leave an interior-point solver no interior.
+        allowance = 0.01 * self.iterate.tol if origin.is_equality else 0.0
+        self.samples.append(Sample(position, nodes, limit, allowance))
+
+    def _without_idle(self, family: ForAll, nodes: Array) -> Array:
+        """A row that holds whatever x is, but only just, leaves a solver no feasible point."""
+        if (is_idle := family.is_constant_at(nodes)).any():
+            values = family.evaluate(self.start, self.problem.parameter_values, nodes[is_idle])
+            is_idle[is_idle] = values <= self.iterate.tol
+        return nodes[~is_idle]
 
     def at_nodes(self, family: ForAll, nodes: Array) -> ca.SX:
         """The column of a family's values at fixed nodes, for a method's own rows."""
@@ -147,7 +166,10 @@ class NLP(_Parts):
         duals[:offset] = answer.multipliers[:offset]
         masses = list(self.no_masses())
         for sample in self.samples:
-            weights = np.maximum(answer.multipliers[offset : offset + len(sample.nodes)], 0)
+            signed = answer.multipliers[offset : offset + len(sample.nodes)]
+            weights = np.maximum(signed, 0)
+            if sample.is_equality:
+                masses[sample.position + 1] = Measure(sample.nodes, weights - signed)
             earlier = masses[sample.position]
             masses[sample.position] = Measure(
                 np.concatenate([earlier.points, sample.nodes]),
@@ -207,7 +229,8 @@ class NLP(_Parts):
         rows = family.impose(scope, sample.nodes)
         if sample.limit is not None:
             rows = rows - sample.limit
-        return _part(family.origin.label, rows, -np.inf, sample.allowance, 0.0)
+        lower = 0.0 if sample.is_equality else -np.inf
+        return _part(family.origin.label, rows, lower, sample.allowance, 0.0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "solver": None}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from transcriptions.expressions.batch import Array
 from transcriptions.problem.domain import Domain
+from transcriptions.problem.iterate import Peaks
 
 # Central differences of this relative step balance truncation against rounding.
 _STEP = 1e-5
@@ -89,6 +90,23 @@ class Enclosure:
     counterexamples: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Inquiry:
+    """What a search asks of a kind that finds its own peaks.
+
+    `seeds` are points worth trying, and a `thorough` answer decides whether x is feasible within
+    `tol`. All families share the `memory`, which lasts for one solve. `deadline` is a value of
+    `time.monotonic`.
+    """
+
+    seeds: Array
+    thorough: bool
+    tol: float
+    seed: int
+    memory: dict[Any, Any]
+    deadline: float | None = None
+
+
 class ForAll(ABC):
     """One scalar constraint g(x, p, u) ≤ 0 for every u in `domain`; also called a family.
 
@@ -123,6 +141,10 @@ class ForAll(ABC):
         hessians = slopes.reshape(count, len(points), count).transpose(1, 0, 2)
         return (hessians + hessians.transpose(0, 2, 1)).reshape(len(points), -1) / 2
 
+    def weighted_hessian(self, x: Array, p: Array, points: Array, weights: Array) -> Array:
+        """Σ weightᵢ·∇ₓ²g(x, pointᵢ) on `support`."""
+        return (weights @ self.design_hessians(x, p, points)).reshape(len(self.support), -1)
+
     def mixed_slopes(self, x: Array, p: Array, points: Array) -> Array:
         """The derivative of ∇ₓg on `support` by each coordinate of u in turn, one row a point."""
         return self._by_u(lambda at: self.linearize(x, p, at)[1], points)
@@ -144,6 +166,21 @@ class ForAll(ABC):
         """For an interval: u → g and its first two derivatives."""
         none = np.zeros((1, 0))
         return lambda u: [a.item() for a in self.index_model(x, p, np.array([[u]]), none)]
+
+    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
+        """The local maxima, from a kind that knows where to look; None leaves it to the search.
+
+        A kind that approximates g makes the approximation good enough at x before it answers.
+        """
+        return None
+
+    def first_nodes(self, x: Array, p: Array) -> Array | None:
+        """Nodes to start from, if an even spread over the domain would serve badly."""
+        return None
+
+    def is_constant_at(self, points: Array) -> NDArray[np.bool_]:
+        """Where x is known to have no say in g, as at the given start of a trajectory."""
+        return np.zeros(len(points), dtype=bool)
 
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
         """Try to prove g ≤ tol, for a kind with no `closed_form`. `hints` are the known peaks."""
@@ -180,6 +217,11 @@ class ForAll(ABC):
     @cached_property
     def is_linear(self) -> bool:
         """Whether g is known to be affine in x."""
+        return False
+
+    @cached_property
+    def is_lifted(self) -> bool:
+        """Whether `impose` keeps its rows sparse with variables of its own, though ∇ₓg is dense."""
         return False
 
     @cached_property
@@ -230,6 +272,9 @@ class Restatement:
     def old_u(self, u: Any) -> Any:
         return self.u_origin + self.u_size * u
 
+    def new_u(self, u: Array) -> Array:
+        return (u - self.u_origin) / self.u_size
+
     def shift(self, x: Any) -> Any:
         terms = (
             []
@@ -246,8 +291,17 @@ class _Restated(ForAll):
         self._slope = np.zeros(change.domain.x.numel()) if change.slope is None else change.slope
         self.support = np.union1d(old.support, self._slope.nonzero()[0]).astype(np.intp)
         self.jumping, self.cost, self.is_linear = old.jumping, old.cost, old.is_linear
-        # Takes a gradient on the old support to one on the new.
-        self._spread = (old.support[:, None] == self.support) * change.x_size[old.support, None]
+        self.is_lifted = old.is_lifted
+        self._places = self.support.searchsorted(old.support)
+
+    def _spread(self, slopes: Array) -> Array:
+        """Takes derivatives on the old support, along the last axis, to those on the new."""
+        spread = np.zeros((*slopes.shape[:-1], len(self.support)))
+        spread[..., self._places] = slopes * self._change.x_size[self._old.support]
+        return spread
+
+    def _spread_twice(self, hessians: Array) -> Array:
+        return self._change.factor * self._spread(self._spread(hessians).swapaxes(-1, -2))
 
     def _as_before(self, x: Array, p: Array, points: Array) -> tuple[Array, Array, Array]:
         return self._change.old_x(x), p, self._change.old_u(points)
@@ -265,17 +319,20 @@ class _Restated(ForAll):
 
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
         values, slopes = self._old.linearize(*self._as_before(x, p, points))
-        slopes = self._change.factor * slopes @ self._spread + self._slope[self.support]
+        slopes = self._change.factor * self._spread(slopes) + self._slope[self.support]
         return self._new(values, x), slopes
 
     def design_hessians(self, x: Array, p: Array, points: Array) -> Array:
-        spread, old = self._spread, self._old.design_hessians(*self._as_before(x, p, points))
-        hessians = spread.T @ old.reshape(len(points), len(spread), len(spread)) @ spread
-        return self._change.factor * hessians.reshape(len(points), -1)
+        size, old = len(self._places), self._old.design_hessians(*self._as_before(x, p, points))
+        return self._spread_twice(old.reshape(len(points), size, size)).reshape(len(points), -1)
+
+    def weighted_hessian(self, x: Array, p: Array, points: Array, weights: Array) -> Array:
+        old = self._old.weighted_hessian(*self._as_before(x, p, points), weights)
+        return self._spread_twice(old)
 
     def mixed_slopes(self, x: Array, p: Array, points: Array) -> Array:
         old = self._old.mixed_slopes(*self._as_before(x, p, points))
-        mixed = old.reshape(len(points), self.domain.dim, len(self._spread)) @ self._spread
+        mixed = self._spread(old.reshape(len(points), self.domain.dim, len(self._places)))
         return (self._change.factor * self._change.u_size[:, None] * mixed).reshape(len(points), -1)
 
     def index_model(
@@ -287,6 +344,26 @@ class _Restated(ForAll):
         sizes = np.outer(size, size).ravel()
         return self._new(values, x), factor * size * slopes, factor * sizes * hessians
 
+    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
+        change = self._change
+        old_x, _, seeds = self._as_before(x, p, inquiry.seeds)
+        before = replace(inquiry, seeds=seeds, tol=inquiry.tol / change.factor)
+        if (old := self._old.find_peaks(old_x, p, before)) is None:
+            return None
+        return replace(
+            old,
+            points=change.new_u(old.points),
+            values=self._new(old.values, x),
+            multipliers=change.factor * old.multipliers,
+        )
+
+    def first_nodes(self, x: Array, p: Array) -> Array | None:
+        nodes = self._old.first_nodes(self._change.old_x(x), p)
+        return None if nodes is None else self._change.new_u(nodes)
+
+    def is_constant_at(self, points: Array) -> NDArray[np.bool_]:
+        return self._old.is_constant_at(self._change.old_u(points)) & ~self._slope.any()
+
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
         change, shift = self._change, self._change.shift(x)
         old_x, _, old_hints = self._as_before(x, p, hints)
@@ -296,8 +373,11 @@ class _Restated(ForAll):
             old_x, p, (tol - shift - 2 * rounding) / change.factor, work, old_hints
         )
         points = old.counterexamples
-        points = None if points is None else (points - change.u_origin) / change.u_size
+        points = None if points is None else change.new_u(points)
         return Enclosure(self._new(old.bound, x) + rounding, old.obstacle, points)
 
     def describe_undefined(self, x: Array, p: Array, point: Array) -> str:
         return self._old.describe_undefined(*self._as_before(x, p, point))
+
+    def has(self, operations: frozenset[int], of_index: bool) -> bool:
+        return self._old.has(operations, of_index)

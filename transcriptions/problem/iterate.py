@@ -15,13 +15,15 @@ class Peaks:
     """A family's local maxima at some x, highest first; there are none if its set is empty.
 
     `multipliers` are the lower level's γ, one column for each of the domain's rows. Unless
-    `is_settled`, the highest climb broke off, and the true peak may be far above it.
+    `is_settled`, the highest climb broke off, and the true peak may be far above it. A kind
+    with another reason to be unsure gives it as `doubt`, a clause to follow the family's name.
     """
 
     points: Array
     values: Array
     multipliers: Array
     is_settled: bool = True
+    doubt: str = ""
 
     @property
     def top(self) -> float:

@@ -52,6 +52,8 @@ class Point:
     def doubt(self) -> str:
         """A clause on why `violation` may be far too low; empty if there is no sign of that."""
         for family, peaks in zip(self.problem.families, self.peaks, strict=True):
+            if peaks.doubt:
+                return f"{family.origin.label!r} {peaks.doubt}"
             if not peaks.is_settled:
                 if not len(peaks.points):
                     return (
