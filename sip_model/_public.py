@@ -5,8 +5,11 @@ from sip_model.comparison import Comparison, compare
 from sip_model.driver.history import Round
 from sip_model.errors import MethodError, ModelError
 from sip_model.export import NLP
+from sip_model.inputs.complex_numbers import Complex, j
+from sip_model.inputs.semidefinite import psd
 from sip_model.model import Model
 from sip_model.modelling.declarations import Constraint
+from sip_model.opti import from_opti
 from sip_model.results.active import Active
 from sip_model.results.check import Check, WorstCase
 from sip_model.results.solution import Solution
@@ -45,6 +48,7 @@ __all__ = [
     "Box",
     "Check",
     "Comparison",
+    "Complex",
     "Constraint",
     "Ellipsoid",
     "Entropy",
@@ -70,5 +74,8 @@ __all__ = [
     "Union",
     "WorstCase",
     "compare",
+    "from_opti",
+    "j",
     "problems",
+    "psd",
 ]

@@ -41,9 +41,9 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
     if isinstance(value, ca.SX):
         return value if value.is_dense() else ca.densify(value)
     if isinstance(value, ca.MX):
-        raise InputError(
+        raise ForeignInputError(
             f"{what} is a casadi.MX, but models are written in casadi.SX: "
-            "build it from m.variable, m.parameter and m.index"
+            "build it from m.variable, m.parameter and m.index, or convert an Opti with from_opti"
         )
     if isinstance(value, ca.DM):
         value = value.full()
@@ -58,6 +58,7 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
             raise ForeignInputError(
                 f"{what} must be numbers or casadi.SX expressions, not {type(value).__name__}"
                 + " (for no bound, write np.inf)" * (value is None)
+                + " (take its abs, .real, .imag or .angle())" * hasattr(value, "imag")
             )
         return as_data(value.to_numpy(), what)
     if np.asarray(value).dtype.kind not in "biuf":

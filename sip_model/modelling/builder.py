@@ -14,6 +14,7 @@ import numpy as np
 from sip_model.errors import ModelError, explains_options, user_line
 from sip_model.inputs.cells import check_product_size
 from sip_model.inputs.comparisons import COMPARISONS, Row, as_comparison, comparison_rows
+from sip_model.inputs.semidefinite import Semidefinite
 from sip_model.inputs.values import (
     InputError,
     as_expression,
@@ -38,7 +39,7 @@ from sip_model.modelling.declarations import (
 from sip_model.modelling.emptiness import seems_empty
 from sip_model.modelling.integrality import with_integers
 from sip_model.pickling import pack, unpack
-from sip_model.sets import IndexSet
+from sip_model.sets import IndexSet, Sphere
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, ForAll, Origin, Problem
 
@@ -129,7 +130,7 @@ class Builder:
 
     @explains_options
     def subject_to(self, comparison: Any, name: str | None = None) -> Any:
-        """Require a <= b, a >= b or a == b, entry by entry, for all values of its indices.
+        """Require a <= b, a >= b or a == b entry by entry, or `psd(M)`, for all index values.
 
         Returns the constraint's handle. A list of comparisons gives a list of handles.
         """
@@ -139,18 +140,18 @@ class Builder:
             comparison = list(comparison.ravel())
         is_list = isinstance(comparison, list | tuple) or hasattr(comparison, "__next__")
         statements: list[Statement] = []
+        directions: list[Index] = []
         for k, item in enumerate(comparison if is_list else [comparison]):
             own_name = (
                 self._default_name(k) if name is None else f"{name}[{k}]" if is_list else name
             )
             with blaming(f"Constraint {own_name!r}"):
                 _check_name(own_name, self._constraint_names)
-                expression = as_comparison(item)
-                statements.append(
-                    self._statement(own_name, expression, comparison_rows(expression))
-                )
+                statements.append(self._constraint(own_name, item, directions))
         self._declared = replace(
-            self._declared, constraints=(*self._declared.constraints, *statements)
+            self._declared,
+            constraints=(*self._declared.constraints, *statements),
+            directions=(*self._declared.directions, *directions),
         )
         self._constraint_names.update(statement.handle.name for statement in statements)
         handles = [statement.handle for statement in statements]
@@ -223,6 +224,19 @@ class Builder:
                 )
         self._declared = replace(self._declared, objective=statement, maximize=maximize)
         return statement.handle
+
+    def _constraint(self, name: str, item: Any, directions: list[Index]) -> Statement:
+        """A matrix inequality gains an index, which joins `directions`."""
+        if not isinstance(item, Semidefinite):
+            expression = as_comparison(item)
+            return self._statement(name, expression, comparison_rows(expression))
+        matrix = item.square()
+        operations(matrix)
+        v = ca.SX.sym(f"{name}.v", matrix.size1())
+        statement = self._statement(name, matrix, [Row(-ca.bilin(matrix, v, v), 0)])
+        cells = tuple(Sphere(np.zeros(v.numel()), 1)._cells(v))
+        directions.append(Index(f"{name}.v", v, statement.line, cells, "Sphere", False, False))
+        return replace(statement, shape=(1, 1), indices=(*statement.indices, directions[-1]))
 
     def _statement(self, name: str, expression: ca.SX, rows: list[Row]) -> Statement:
         used = declarations_in(expression, self._owners)

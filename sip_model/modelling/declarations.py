@@ -163,10 +163,15 @@ class Declarations:
     definitions: tuple[Definition, ...] = ()
     states: tuple[State, ...] = ()
     recourse: tuple[Recourse, ...] = ()
+    # The unit vectors of `psd`: indices of one constraint each, which nothing else can observe.
+    directions: tuple[Index, ...] = ()
+    # What stands for each symbol of an `Opti`, by that symbol's name.
+    aliases: Mapping[str, ca.SX] = field(default_factory=dict)
 
     @property
     def symbols(self) -> tuple[Symbol, ...]:
-        return *self.variables, *self.parameters, *self.indices, *self.states, *self.recourse
+        indices = *self.indices, *self.directions
+        return *self.variables, *self.parameters, *indices, *self.states, *self.recourse
 
     def named(self, name: str) -> Symbol:
         for symbol in self.symbols:

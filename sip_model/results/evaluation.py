@@ -8,6 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sip_model.inputs.complex_numbers import Complex
+from sip_model.inputs.mx import keyed_by_name, translated
 from sip_model.inputs.values import InputError, as_data, as_expression, column, entries
 from sip_model.modelling.declarations import Declarations, Index, declarations_in
 from sip_model.worst_case.search import Point
@@ -27,8 +29,13 @@ def evaluate_at(
     declared: Declarations, point: Point, value: Any, at: Mapping[str, Any], by_name: bool
 ) -> Any:
     """`by_name` accepts the symbols of the model that `declared` is a pickled copy of."""
+    if isinstance(value, Complex):
+        parts = value.real, value.imag
+        real, imag = (evaluate_at(declared, point, part, at, by_name) for part in parts)
+        return real + 1j * imag
     expression = declared.named(value).symbol if isinstance(value, str) else value
-    expression = as_expression(expression, "the expression")
+    expression = as_expression(translated(expression, declared.aliases), "the expression")
+    at = keyed_by_name(at)
     for variable, block in zip(declared.variables, point.problem.variables, strict=False):
         if not at and block.shape == expression.shape and ca.is_equal(variable.symbol, expression):
             return shaped(point.x[block.entries], block.shape)
