@@ -13,7 +13,7 @@ import numpy as np
 
 from sip_model.inputs.cells import Cell, listed, shaped, single
 from sip_model.inputs.comparisons import as_comparison, comparison_rows, smooth_rows
-from sip_model.inputs.polytope_bounds import enclosing_box
+from sip_model.inputs.polytope_bounds import as_bounds, enclosing_box, is_large
 from sip_model.inputs.values import (
     ForeignInputError,
     InputError,
@@ -24,6 +24,7 @@ from sip_model.inputs.values import (
 )
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Shape
+from transcriptions.problem.faces import Faces
 
 _Data: TypeAlias = "Array | ca.SX"
 
@@ -149,6 +150,13 @@ class Polytope(IndexSet):
         matrix, limits = _matrix(self.A, "A"), _vector(self.b, "b")
         lower, upper = np.full(y.numel(), -np.inf), np.full(y.numel(), np.inf)
         if isinstance(matrix, np.ndarray) and isinstance(limits, np.ndarray):
+            if is_large(matrix):
+                rows = ca.densify(ca.mtimes(_sparse(matrix), y) - limits)
+                cell, faces = (
+                    shaped(Shape.REGION, y, y, lower, upper),
+                    Faces(matrix, limits, y, rows),
+                )
+                return [replace(cell, inequalities=tuple(ca.vertsplit(rows)), faces=faces)]
             lower, upper = enclosing_box(matrix, limits)
         return [_region(y, [ca.mtimes(_sparse(matrix), y) <= limits], lower, upper)]
 
@@ -336,6 +344,7 @@ def _region(y: ca.SX, comparisons: list[Any], lower: Array, upper: Array) -> Cel
                 equalities.append(row.expression)
             else:
                 inequalities.append(row.expression)
+    inequalities, lower, upper = as_bounds(y, inequalities, lower, upper)
     shape = Shape.REGION if inequalities or equalities else Shape.BOX
     return replace(
         shaped(shape, y, y, lower, upper),

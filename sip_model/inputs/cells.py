@@ -13,6 +13,7 @@ import numpy as np
 from sip_model.inputs.values import InputError, column
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, Factor, Shape
+from transcriptions.problem.faces import Faces
 
 MOST_CELLS = 2_000
 MOST_POINTS = 2_000_000
@@ -31,10 +32,13 @@ class Cell:
     equalities: tuple[ca.SX, ...] = ()
     conditions: tuple[ca.SX, ...] = ()
     points: Array | None = None
+    faces: Faces | None = None
 
     @property
     def expressions(self) -> list[ca.SX]:
-        return [self.index, *self.inequalities, *self.equalities, *self.conditions]
+        """Those that may hold the model's symbols."""
+        inequalities = () if self.faces else self.inequalities
+        return [self.index, *inequalities, *self.equalities, *self.conditions]
 
     def domain(self, x: ca.SX, p: ca.SX) -> Domain:
         if not len(self.lower):
@@ -53,6 +57,7 @@ class Cell:
             conditions=column(list(self.conditions)),
             factors=self.factors,
             points=self.points,
+            given_faces=self.faces,
         )
 
 

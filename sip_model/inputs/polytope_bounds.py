@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from sip_model.inputs.values import InputError
@@ -9,6 +10,55 @@ from transcriptions.expressions.batch import Array
 
 # Two linear programs a coordinate cost more than they give beyond this.
 _MOST_DIMENSIONS = 40
+# With more entries than this, reading the rows as expressions takes over a tenth of a second.
+_MOST_READ_ENTRIES = 10_000
+# In more dimensions, a row or two for each coordinate outweighs the rest of the set.
+_FEW_DIMENSIONS = 10
+
+
+def is_large(matrix: Array) -> bool:
+    """Whether the polytope is better kept as numbers."""
+    return matrix.shape[1] > _MOST_DIMENSIONS and int(np.count_nonzero(matrix)) > _MOST_READ_ENTRIES
+
+
+def as_bounds(
+    y: ca.SX, rows: list[ca.SX], lower: Array, upper: Array
+) -> tuple[list[ca.SX], Array, Array]:
+    """The same set, with rows such as yᵢ − 1 ≤ 0 moved into the bounds if there are many axes."""
+    if len(lower) <= _FEW_DIMENSIONS:
+        return rows, lower, upper
+    axes = {entry.element_hash(): axis for axis, entry in enumerate(y.nonzeros())}
+    lower, upper, kept = lower.copy(), upper.copy(), []
+    for row in rows:
+        sign, term, constant = _signed_term(row)
+        axis, bound = axes.get(term.element_hash()), -sign * constant + 0.0
+        # Crossed bounds stay rows, so that the set is found empty like any other.
+        if axis is not None and sign > 0 and bound >= lower[axis]:
+            upper[axis] = min(upper[axis], bound)
+        elif axis is not None and sign < 0 and bound <= upper[axis]:
+            lower[axis] = max(lower[axis], bound)
+        else:
+            kept.append(row)
+    return kept, lower, upper
+
+
+def _signed_term(row: ca.SX) -> tuple[float, ca.SX, float]:
+    """Such that the row is exactly sign·term + constant."""
+    if row.op() == ca.OP_NEG:
+        sign, term, constant = _signed_term(row.dep(0))
+        return -sign, term, -constant
+    if row.op() in (ca.OP_ADD, ca.OP_SUB):
+        signs = 1.0, 1.0 if row.op() == ca.OP_ADD else -1.0
+        for own, other in ((0, 1), (1, 0)):
+            if row.dep(other).is_constant():
+                term, constant = row.dep(own), signs[other] * float(row.dep(other))
+                is_negated = term.op() == ca.OP_NEG
+                return (
+                    (-signs[own], term.dep(0), constant)
+                    if is_negated
+                    else (signs[own], term, constant)
+                )
+    return 1.0, row, 0.0
 
 
 def enclosing_box(matrix: Array, limits: Array) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import casadi as ca
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 from scipy.signal import remez
 
 import sip_model as sm
@@ -121,11 +121,57 @@ def many_constraints(size):
     return m, passes
 
 
+def budget_portfolio(size):
+    """`size` assets whose returns may fall by their spreads, but only √size of them in all."""
+    ranks = np.arange(1, size + 1) / size
+    mean, spread, budget = 1.15 + 0.05 * ranks, 0.2 * np.sqrt(ranks), size**0.5
+    m = sm.Model()
+    x = m.variable("x", size, lb=0, init=1 / size)
+    z = m.index("z", sm.Region(size, lambda z: ca.norm_1(z) <= budget, lb=-1, ub=1))
+    m.maximize_worst_case(ca.dot(mean + spread * z, x))
+    m.subject_to(ca.sum1(x) == 1)
+
+    def passes(sol):
+        # By duality, the loss is the least budget·level + Σ excess with level + excess ≥ spread·x.
+        ones = np.ones(size)
+        best = -linprog(
+            np.r_[-mean, ones, budget],
+            np.c_[np.diag(spread), -np.eye(size), -ones],
+            0 * ones,
+            [np.r_[ones, 0 * ones, 0]],
+            [1],
+        ).fun
+        losses = np.sort(spread * np.abs(sol.value(x)))[::-1]
+        worst = mean @ sol.value(x) - losses @ np.clip(budget - np.arange(size), 0, 1)
+        return worst >= sol.objective - 1e-6 and abs(sol.objective - best) <= 1e-6
+
+    return m, passes
+
+
+def dense_polytope(size):
+    """A linear constraint on a polytope with `size` dimensions and three times as many faces."""
+    random = np.random.default_rng(0)
+    faces, limits = random.standard_normal((3 * size, size)), 1 + random.random(3 * size)
+    weights = random.standard_normal(size)
+    m = sm.Model()
+    x, y = m.variable("x", init=1), m.index("y", sm.Polytope(faces, limits))
+    m.maximize(x)
+    m.subject_to(x * ca.dot(weights, y) <= 1)
+
+    def passes(sol):
+        top = -linprog(-weights, faces, limits, bounds=(None, None)).fun
+        return abs(sol.value(x) * top - 1) <= 1e-6
+
+    return m, passes
+
+
 # Each with a usual size, and ten times that.
 CASES = {
     minimax: (20, 200),
     fir: (41, 401),
     portfolio: (150, 1500),
     trajectory: (100, 1000),
-    many_constraints: (20, 200),
+    many_constraints: (100, 1000),
+    budget_portfolio: (40, 400),
+    dense_polytope: (30, 300),
 }

@@ -12,12 +12,15 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from transcriptions.expressions.clock import require_time
 from transcriptions.expressions.vectorized import Vectorized
 
 Array = NDArray[Any]
 
 # About as many instructions as one more call costs.
 _PADDING_WORK = 6_000
+# What it takes to read one instruction into Python.
+_READING_SECONDS = 2e-6
 
 
 def dense(matrix: ca.SX) -> ca.SX:
@@ -104,6 +107,7 @@ class Batch:
             return results
         start, call, length = 0, None, 0
         while start < count:
+            require_time()
             if call is None or (count - start < length != self._length(count - start)):
                 length = self._length(count - start)
                 call = self._call(length)
@@ -128,6 +132,7 @@ class Batch:
 
     @cached_property
     def _vectorized(self) -> Vectorized:
+        require_time(_READING_SECONDS * self.cost)
         return Vectorized(self.function)
 
     def _length(self, count: int) -> int:

@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from transcriptions.expressions.clock import require_time
 from transcriptions.expressions.instructions import instructions
 
 _SAME_NAME = "exp log sqrt sin cos tan sinh cosh tanh floor ceil fabs sign fmin fmax fmod"
@@ -61,6 +62,7 @@ class Vectorized:
         length = min(max(_MOST_LIVE_NUMBERS // max(self._slots, 1), 512), 8192)
         with np.errstate(all="ignore"):
             for start in range(0, len(results[0]), length):
+                require_time()
                 run = slice(start, start + length)
                 columns = [a if a.ndim == 1 else np.ascontiguousarray(a[run].T) for a in inputs]
                 self._run(columns, [result[run] for result in results])

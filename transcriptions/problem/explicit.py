@@ -90,7 +90,7 @@ class Explicit(Compiled, ForAll):
                 self._answers[key] = False
             elif of_index:
                 self._answers[key] = may_switch(
-                    ca.vertcat(self.g, domain.rows), domain.u, operations
+                    ca.vertcat(self.g, domain.written_rows), domain.u, operations
                 )
             else:
                 self._answers[key] = may_switch(self.g, domain.x, operations)
@@ -122,7 +122,7 @@ class Explicit(Compiled, ForAll):
     def _lagrangian(self) -> tuple[ca.SX, ca.SX]:
         """The lower level's multipliers γ and its Lagrangian g − γ·rows."""
         multipliers = ca.SX.sym("gamma", self.domain.row_count)
-        if not self.domain.row_count:
+        if not self.domain.row_count or self.domain.faces:
             return multipliers, self.g
         return multipliers, self.g - ca.dot(multipliers, self.domain.rows)
 

@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.clock import require_time
 from transcriptions.problem.domain import Domain
+from transcriptions.problem.faces import Faces
 
 # Distances to the set, relative to the size of the point.
 _CLOSE_ENOUGH = 1e-15
 _INSIDE = 1e-11
+# Operations in one step of all points. More would strain the memory, and hold up a time limit.
+_MOST_WORK = 2e8
 
 
 def row_excess(domain: Domain, rows: Array) -> Array:
@@ -30,11 +34,18 @@ def project(
     points = np.clip(points, domain.lower, domain.upper)
     if not domain.row_count:
         return points, np.ones(len(points), dtype=bool)
+    if domain.faces and (inside := _is_within(domain.faces, points)).all():
+        return points, inside
+    work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
+    if len(points) > 1 and len(points) * work > _MOST_WORK:
+        halves = [project(domain, x, p, half, iterations) for half in np.array_split(points, 2)]
+        return np.vstack([half[0] for half in halves]), np.concatenate([half[1] for half in halves])
     best, least = points.copy(), np.full(len(points), np.inf)
     distances, idle = np.full(len(points), np.inf), np.zeros(len(points), dtype=int)
     moving = np.arange(len(points))
     floor = min(1.0, float((domain.upper - domain.lower).max()))
     for _ in range(iterations):
+        require_time()
         rows, normals = domain.row_slopes(x, p, points)
         excess = row_excess(domain, rows)
         broken = rows > 0
@@ -64,6 +75,11 @@ def project(
             step = _shortest_step(units * ~blocked[:, None, :], gaps[going])
         points = np.clip(points + step, domain.lower, domain.upper)
     return best, distances <= _INSIDE
+
+
+def _is_within(faces: Faces, points: Array) -> NDArray[np.bool_]:
+    gaps = (faces.values(points) / faces.lengths).max(axis=1)
+    return np.asarray(gaps <= _INSIDE * np.abs(points).max(axis=1))
 
 
 def _shortest_step(normals: Array, gaps: Array) -> Array:

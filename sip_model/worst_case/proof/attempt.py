@@ -10,8 +10,10 @@ from sip_model.worst_case.proof import intervals as iv
 from sip_model.worst_case.proof.bounding import Bounder
 from sip_model.worst_case.proof.branching import Branching
 from sip_model.worst_case.proof.duality import dual_bounds
+from sip_model.worst_case.proof.long_expressions import Subdivision, shortcuts
 from sip_model.worst_case.proof.reading import read
 from sip_model.worst_case.proof.region import Region
+from sip_model.worst_case.proof.relaxation import relaxed_bound
 from sip_model.worst_case.proof.witnesses import Witnesses
 from sip_model.worst_case.proof.work import OutOfWork, Work
 from transcriptions.expressions.batch import Array
@@ -20,6 +22,8 @@ from transcriptions.problem import Domain, Explicit, ForAll
 # Passes after the first counterexample, which climb its peak and find others.
 _EXTRA_PASSES = 2
 _MOST_FLOATS = 1e6
+# In so few, branching is quicker than a linear program.
+_FEW_DIMENSIONS = 4
 
 
 class Attempt:
@@ -84,9 +88,18 @@ class Attempt:
             self.bound = min(self.bound, bound)
             if self.is_proven:
                 return
+        function = family.values.function
+        for shortcut in shortcuts(function, graph, node, region, self.tol, self.witnesses):
+            yield from self._branch(shortcut, "")
+            if self.is_proven or len(self.witnesses.points):
+                return
         bounder = Bounder(graph, node, region)
         if not 0 < graph.dim <= 3 or np.isinf(region.box).any():
             self.bound = float(np.fmin(self.bound, bounder.natural(region.box[:, :, None])[0]))
+            if self.is_proven:
+                return
+        if graph.dim > _FEW_DIMENSIONS and peak is not None:
+            self.bound = min(self.bound, relaxed_bound(graph, node, region, peak))
             if self.is_proven:
                 return
         unknown = graph.unknown_below(row.node for row in region.rows)
@@ -108,7 +121,7 @@ class Attempt:
             self._obstacle = self._doubt(points[worst], bool(np.isnan(bounds[worst])))
             self.witnesses.examine(points[~(bounds <= self.tol)])
 
-    def _branch(self, branching: Branching, unknown: str) -> Iterator[None]:
+    def _branch(self, branching: Subdivision, unknown: str) -> Iterator[None]:
         passes_left = _EXTRA_PASSES
         while not branching.is_done and passes_left >= 0:
             branching.step()

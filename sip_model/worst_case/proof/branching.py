@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from sip_model.worst_case.proof.bounding import Bounder
 from sip_model.worst_case.proof.boxes import Boxes, joined
 from sip_model.worst_case.proof.intervals import Interval
-from sip_model.worst_case.proof.witnesses import Witnesses
 from sip_model.worst_case.proof.work import OutOfWork, Work
 from transcriptions.expressions.batch import Array
 
@@ -17,6 +18,12 @@ _MOST_WAITING = 4e6
 _CASE_WIDTH = 0.1
 
 
+class Examiner(Protocol):
+    """Looks for violations at points, as `Witnesses` does."""
+
+    def examine(self, points: Array) -> Array: ...
+
+
 class Branching:
     """Every point of the set is in a waiting box, or has g ≤ `_settled`.
 
@@ -24,7 +31,7 @@ class Branching:
     """
 
     def __init__(
-        self, bounder: Bounder, box: Interval, tol: float, witnesses: Witnesses, work: Work
+        self, bounder: Bounder, box: Interval, tol: float, witnesses: Examiner, work: Work
     ) -> None:
         self._bounder, self._tol, self._witnesses, self._work = bounder, tol, witnesses, work
         widths = (box[1] - box[0])[:, None]

@@ -17,6 +17,10 @@ from sip_model.worst_case.proof.parabolas import (
 )
 from sip_model.worst_case.proof.quadratics import Quadratic
 from sip_model.worst_case.proof.work import Work
+from transcriptions.expressions.batch import Array
+
+# Beyond this, two linear programs a coordinate take seconds.
+_MOST_SIMPLEX_WORK = 2e5
 
 
 def contracted(box: Interval, rows: Sequence[Quadratic], work: Work) -> Interval:
@@ -78,22 +82,17 @@ def polytope_box(box: Interval, rows: Sequence[Quadratic], work: Work) -> Interv
     """Bounds from combinations of affine rows, for a polytope that no single row bounds."""
     dim = box.shape[1]
     ends, axes = np.nonzero(np.isfinite(box))
-    if len(rows) + len(ends) <= dim or dim**2 * (dim + len(rows)) > 2e6:
+    if len(rows) + len(ends) <= dim:
         return box
     outward = 2.0 * ends - 1
     faces = iv.point(outward[:, None] * np.eye(dim)[axes])
     normals = np.concatenate([*(row.slopes[:, None] for row in rows), faces], axis=1)
     offsets = np.hstack([*(row.constant for row in rows), iv.point(-outward * box[ends, axes])])
-    extent = 1e4 * (1e-3 + np.abs(offsets[1] / (np.abs(normals[1]).max(axis=1) + 1e-30)).max())
     directions = np.vstack([-np.eye(dim), np.eye(dim)])
-    weights = iv.point(
-        solve_linear(
-            extent * directions,
-            np.broadcast_to(extent * normals[1], (2 * dim, *normals.shape[1:])),
-            np.broadcast_to(offsets[1], (2 * dim, offsets.shape[1])),
-            work,
-        ).multipliers
-    )
+    if dim**2 * (dim + len(rows)) > _MOST_SIMPLEX_WORK:
+        weights = iv.point(_rough_weights(directions, normals[1], work))
+    else:
+        weights = iv.point(_best_weights(directions, normals[1], offsets[1], work))
     # direction·u ≤ reach + leak·‖u‖∞ in every direction, which bounds ‖u‖∞ if the leaks are small.
     reach = -iv.matmul(weights, offsets[:, :, None])[0, :, 0]
     leaks = upper_sum(iv.magnitude(iv.subtract(iv.point(directions), iv.matmul(weights, normals))))
@@ -102,3 +101,37 @@ def polytope_box(box: Interval, rows: Sequence[Quadratic], work: Work) -> Interv
     extra = 2 * leaks * np.abs(reach).max() + 1e-300
     lower, upper = iv.add(iv.point(reach), iv.point(extra))[1].reshape(2, dim)
     return iv.intersect(box, np.array([-lower, upper]))
+
+
+def _best_weights(directions: Array, normals: Array, offsets: Array, work: Work) -> Array:
+    """For each direction, the combination ≥ 0 of the normals that gives it and bounds it best."""
+    extent, count = (
+        1e4 * (1e-3 + np.abs(offsets / (np.abs(normals).max(axis=1) + 1e-30)).max()),
+        len(directions),
+    )
+    return solve_linear(
+        extent * directions,
+        np.broadcast_to(extent * normals, (count, *normals.shape)),
+        np.broadcast_to(offsets, (count, len(offsets))),
+        work,
+    ).multipliers
+
+
+def _rough_weights(directions: Array, normals: Array, work: Work) -> Array:
+    """Any such combinations, for a box that only has to be finite.
+
+    The normals of a bounded polytope cancel with weights that are all positive. Enough of those
+    lift any other weights to zero or above.
+    """
+    from scipy.optimize import nnls
+
+    work.spend(2 * normals.size * normals.shape[1])
+    lengths = np.linalg.norm(normals, axis=1) + 1e-300
+    units = normals / lengths[:, None]
+    try:
+        cancelling = 1 + nnls(units.T, -units.sum(axis=0))[0]
+        weights = directions @ np.linalg.pinv(units)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return np.zeros((len(directions), len(normals)))
+    lifts = np.maximum(-weights / cancelling, 0.0).max(axis=1, keepdims=True)
+    return np.maximum(weights + lifts * cancelling, 0.0) / lengths

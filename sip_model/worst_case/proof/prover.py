@@ -22,6 +22,11 @@ from transcriptions.problem import Problem
 
 # The least that a family costs besides its instructions.
 _FAMILY_COST = 3e5
+# The budget grows by a few passes for each family, and on an interval by a few thousand boxes for
+# each instruction, since a longer expression has more peaks. The cap keeps a failure short.
+_FAMILY_SHARE = 1e7
+_INSTRUCTION_SHARE = 4e5
+_MOST_INSTRUCTIONS_SHARE = 1e10
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,9 @@ def prove(
     x, p = np.asarray(x, dtype=float), problem.parameter_values
     if not np.isfinite(x).all():
         return Proof(False, np.inf, {}, "the point is not finite")
-    work = Work(EXHAUSTIVE_WORK if exhaustive else DEFAULT_WORK, deadline)
+    work = Work(
+        (EXHAUSTIVE_WORK if exhaustive else DEFAULT_WORK) + _share_for_size(problem), deadline
+    )
     data = [[scalars.of(value) for value in array.tolist()] for array in (x, p)]
     with np.errstate(all="ignore"):
         findings = [_variable_bounds(problem, x, tol)]
@@ -99,6 +106,12 @@ def prove(
     bounds = [finding.bound for finding in findings]
     bounds += [a.bound for a, counts in zip(attempts, is_counted, strict=True) if counts]
     return Proof(not reasons, float(max(bounds)), counterexamples, reasons[0] if reasons else "")
+
+
+def _share_for_size(problem: Problem) -> float:
+    lines = [f for f in problem.families if f.domain.dim == 1 and f.closed_form is not None]
+    for_length = _INSTRUCTION_SHARE * sum(family.cost for family in lines)
+    return _FAMILY_SHARE * len(problem.families) + min(for_length, _MOST_INSTRUCTIONS_SHARE)
 
 
 def _refusal(problem: Problem, work: Work) -> str:

@@ -87,7 +87,7 @@ def row_as_quadratic(graph: Graph, row: Signed) -> Quadratic | None:
 
 
 def as_function(graph: Graph, value: Signed) -> Outer | None:
-    form = _flattened(graph, value.node, scalars.of(float(value.sign)))
+    form = flattened(graph, value.node, scalars.of(float(value.sign)))
     constant = form.pop(UNIT, ZERO)
     if len(form) == 1:
         ((position, weight),) = form.items()
@@ -99,11 +99,11 @@ def as_function(graph: Graph, value: Signed) -> Outer | None:
 
 def as_quadratic(graph: Graph, value: Signed) -> Quadratic | None:
     dim = graph.dim
-    form = _flattened(graph, value.node, scalars.of(float(value.sign)))
+    form = flattened(graph, value.node, scalars.of(float(value.sign)))
     products = [(graph.nodes[k], form.pop(k)) for k in list(form) if k > dim]
     if any(node.operation not in ("mul", "sq") for node, _ in products):
         return None
-    factors = {k: _flattened(graph, k, ONE) for node, _ in products for k in node.arguments}
+    factors = {k: flattened(graph, k, ONE) for node, _ in products for k in node.arguments}
     if any(max(factor) > dim for factor in factors.values()):
         return None
 
@@ -135,7 +135,7 @@ def as_quadratic(graph: Graph, value: Signed) -> Quadratic | None:
     return result if all(part is None or np.isfinite(part).all() for part in result) else None
 
 
-def _flattened(graph: Graph, top: int, weight: Scalar) -> Form:
+def flattened(graph: Graph, top: int, weight: Scalar) -> Form:
     """weight·top as a weighted sum of nodes that are not sums or multiples themselves."""
     form, waiting = {top: weight}, [-top]
     while waiting:

@@ -29,7 +29,7 @@ def read(graph: Graph, function: ca.Function, inputs: Sequence[Sequence[Value]])
 
     def apply(code: int, *arguments: Value) -> Value:
         graph.work.require(0)
-        return _operate(graph, NAMES[code], *arguments)
+        return operate(graph, NAMES[code], *arguments)
 
     def call(called: ca.Function, arguments: list[list[Value]]) -> list[Value]:
         return [graph.unknown(f"the call to {called.name()!r}")] * called.nnz_out()
@@ -37,7 +37,7 @@ def read(graph: Graph, function: ca.Function, inputs: Sequence[Sequence[Value]])
     return interpret(function, inputs, scalars.of, apply, call)
 
 
-def _operate(graph: Graph, name: str, *arguments: Value) -> Value:
+def operate(graph: Graph, name: str, *arguments: Value) -> Value:
     if name in _REWRITES:
         return _REWRITES[name](graph, *arguments)
     if name not in RANGES:

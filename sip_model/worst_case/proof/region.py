@@ -9,16 +9,19 @@ import numpy as np
 
 from sip_model.worst_case.proof import intervals as iv
 from sip_model.worst_case.proof.contraction import contracted, polytope_box
-from sip_model.worst_case.proof.graph import Graph, Value
+from sip_model.worst_case.proof.graph import Graph, Signed, Value
 from sip_model.worst_case.proof.intervals import Interval
 from sip_model.worst_case.proof.quadratics import Quadratic, as_quadratic, row_as_quadratic
 from sip_model.worst_case.proof.reading import read
 from sip_model.worst_case.proof.tape import Tape
 from sip_model.worst_case.proof.work import Work
+from transcriptions.expressions.batch import Batch
 from transcriptions.problem import Domain
+from transcriptions.problem.faces import Faces
 
 # Where unbounded sides are cut on trial.
 _DISTANCES = 10.0 ** np.array([-2, 0, 0.5, 1, 2, 3, 5, 9])
+_MOST_CONTRACTED_ENTRIES = 40_000
 
 
 class Region:
@@ -33,12 +36,16 @@ class Region:
         self.quadratics: list[Quadratic] = []
         self.is_equality = np.zeros(0, dtype=bool)
         has_rows = domain.row_count and domain.points is None and not self.is_empty
-        values = read(graph, domain.row_values.function, self.inputs) if has_rows else []
-        self.rows = [graph.oriented(value) for value in values]
-        if self.rows:
+        self.rows: list[Signed] = []
+        if not has_rows:
+            return
+        if isinstance(rows := domain.row_values, Batch):
+            self.rows = [graph.oriented(v) for v in read(graph, rows.function, self.inputs)]
             self._find_quadratics()
-            if domain.is_region:
-                self._contract()
+        else:
+            self._take_faces(rows.faces)
+        if domain.is_region:
+            self._contract()
 
     def limits(self, tape: Tape, boxes: Interval) -> Interval:
         """The limits on the tape's nodes that say that a point is in a box and in the set."""
@@ -58,6 +65,16 @@ class Region:
         values = read(self.graph, function, self.inputs[:2])
         return any(isinstance(value, tuple) and value[0] > 0 for value in values)
 
+    def _take_faces(self, faces: Faces) -> None:
+        """They stay out of `rows`, so only bounds by duality know of them."""
+        self._work.spend(20 * faces.matrix.size)
+        flat = np.zeros((2, self.domain.dim))
+        self.quadratics = [
+            Quadratic(np.full((2, 1), -limit), iv.point(normal), flat)
+            for normal, limit in zip(faces.matrix, faces.limits, strict=True)
+        ]
+        self.is_equality = np.zeros(len(faces.limits), dtype=bool)
+
     def _find_quadratics(self) -> None:
         kinds = []
         for position, row in enumerate(self.rows):
@@ -70,7 +87,10 @@ class Region:
     def _contract(self) -> None:
         pairs = zip(self.quadratics, self.is_equality, strict=True)
         rows = self.quadratics + [row.negated() for row, is_equality in pairs if is_equality]
-        box = contracted(self.box, rows, self._work) if rows else self.box
+        # Single faces of a large polytope seldom bound a coordinate, and are costly to try.
+        is_large = len(rows) * self.domain.dim > _MOST_CONTRACTED_ENTRIES
+        tried = [row for row in rows if not (is_large and row.is_affine)]
+        box = contracted(self.box, tried, self._work) if tried else self.box
         if _is_unbounded(box) and len(self.quadratics) < len(self.rows):
             box = self._shaved(box)
         if _is_unbounded(box):

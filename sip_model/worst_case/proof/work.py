@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 
 # A unit is about one array element going through one NumPy operation, or a nanosecond.
@@ -16,10 +17,10 @@ class OutOfWork(Exception):
 class Work:
     def __init__(self, units: float, deadline: float | None = None) -> None:
         self.left = units
-        self._deadline = deadline
+        self.deadline = math.inf if deadline is None else deadline
 
     def require(self, units: float) -> None:
-        if self._deadline is not None and time.monotonic() >= self._deadline:
+        if time.monotonic() >= self.deadline:
             raise OutOfWork("the time limit was reached")
         if units > self.left:
             raise OutOfWork("the work budget ran out")

@@ -1,21 +1,46 @@
-"""The exact maximum of a g that is affine in u, on boxes, balls, spheres and simplices."""
+"""The exact maximum of a g that is affine in u, on boxes, balls, simplices and polyhedra."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import ForAll, Peaks, Shape
+from transcriptions.nlp.polyhedra import polyhedron_of
+from transcriptions.problem import Domain, ForAll, Peaks, Problem, Shape
+
+# Up to this many dimensions a climb from the best sample is quicker than a linear program.
+_FEW_DIMENSIONS = 10
 
 
-def affine_maximum(family: ForAll, x: Array, p: Array) -> Peaks | None:
-    """None if the family is not of that kind, or has no finite slope."""
-    domain = family.domain
-    is_bounded = np.isfinite(domain.upper - domain.lower).all()
-    if not is_bounded or domain.is_region:
+def affine_maximum(problem: Problem, family: ForAll, x: Array) -> Peaks | None:
+    """None if the family is not of that kind, or has no finite slope or no maximum."""
+    domain, p = family.domain, problem.parameter_values
+    if domain.is_region and domain.dim <= _FEW_DIMENSIONS:
+        return None
+    if not domain.is_region and np.isinf(domain.upper - domain.lower).any():
         return None
     if family.index_slope is None or not np.isfinite(slope := family.index_slope(x, p)).all():
         return None
+    top = (
+        _on_polyhedron(problem, domain, x, slope) if domain.is_region else _on_shapes(domain, slope)
+    )
+    if top is None:
+        return None
+    point, multipliers = top
+    value = family.evaluate(x, p, point[None])
+    return Peaks(point[None], np.where(value < np.inf, value, np.nan), multipliers[None])
+
+
+def _on_polyhedron(
+    problem: Problem, domain: Domain, x: Array, slope: Array
+) -> tuple[Array, Array] | None:
+    if (polyhedron := polyhedron_of(problem, domain, x)) is None:
+        return None
+    vertex = polyhedron.maximize(np.pad(slope, (0, len(polyhedron.lower) - domain.dim)))
+    return vertex and (vertex.point[: domain.dim], vertex.multipliers[: domain.row_count])
+
+
+def _on_shapes(domain: Domain, slope: Array) -> tuple[Array, Array]:
     point = np.where(slope > 0, domain.upper, domain.lower)
     of_inequalities: list[float] = []
     of_equalities: list[float] = []
@@ -29,6 +54,4 @@ def affine_maximum(family: ForAll, x: Array, p: Array) -> Peaks | None:
             length = float(np.linalg.norm(slope[part]))
             point[part] = slope[part] / length if length > 0 else steepest
             (of_inequalities if factor.shape is Shape.BALL else of_equalities).append(length / 2)
-    value = family.evaluate(x, p, point[None])
-    multipliers = np.array([of_inequalities + of_equalities])
-    return Peaks(point[None], np.where(value < np.inf, value, np.nan), multipliers)
+    return point, np.array(of_inequalities + of_equalities)

@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from sip_model.worst_case.search.axes import HORIZON, geometric, spans_decades
+from sip_model.worst_case.search.polytopes import along_rays
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, Shape
 from transcriptions.problem.projection import project, row_excess
@@ -22,6 +23,8 @@ def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
     There are none if it seems to be empty.
     """
     random = np.random.default_rng(seed)
+    if domain.faces:
+        return along_rays(domain.faces, count, random)
     unit = _unit_cloud(count, domain.dim, seed)
     points = np.hstack(
         [

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.clock import require_time
 from transcriptions.problem import ForAll
 
 _MOST_SAMPLES = 1 << 20
@@ -133,6 +134,7 @@ def _climb(
     accuracy: float,
 ) -> tuple[float, float]:
     """Newton's method inside the bracket, with bisection where it can't be trusted."""
+    require_time()
     value, slope, bend = derivatives(best)
     for _ in range(80):
         if math.isnan(slope):

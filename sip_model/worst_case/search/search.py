@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,18 +14,23 @@ from sip_model.worst_case.search.line import line_maxima
 from sip_model.worst_case.search.point import Point
 from sip_model.worst_case.search.space import Samples, sample_space, space_maxima
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.clock import OutOfTime, until
 from transcriptions.problem import Domain, ForAll, Peaks, Problem
 
 # A set that misses its conditions by less than this may be empty only through rounding.
 _ALMOST_MET = 2e-9
 _MOST_LISTED_PEAKS = 500
+# Searches go on this long after the deadline, so that a small model's last point is still checked.
+_GRACE_SECONDS = 0.4
 
 
 class Search:
     """Deterministic for a seed. A quick search steers the rounds, and a thorough one judges."""
 
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, deadline: float | None = None) -> None:
+        """`deadline` is a `time.monotonic` value."""
         self.problem = problem
+        self._deadline = np.inf if deadline is None else deadline + _GRACE_SECONDS
         self._seed = seed
         self._samples: dict[tuple[object, ...], tuple[bytes, Samples]] = {}
 
@@ -35,12 +41,22 @@ class Search:
         """
         problem = self.problem
         seeds = seeds or [np.zeros((0, family.domain.dim)) for family in problem.families]
-        peaks = tuple(
-            self._peaks(family, x, known, thorough)
-            for family, known in zip(problem.families, seeds, strict=True)
-        )
+        peaks: list[Peaks] = []
+        with suppress(OutOfTime), until(self._deadline):
+            for family, known in zip(problem.families, seeds, strict=True):
+                peaks.append(self._peaks(family, x, known, thorough))
+        unsearched = list(zip(problem.families, seeds, strict=True))[len(peaks) :]
+        peaks += [self._at_best_seed(family, x, known) for family, known in unsearched]
         objective, rows = problem.finite.values(x, problem.parameter_values)
-        return Point(problem, x, objective, rows, peaks, thorough)
+        return Point(problem, x, objective, rows, tuple(peaks), thorough)
+
+    def _at_best_seed(self, family: ForAll, x: Array, seeds: Array) -> Peaks:
+        """What can be said of a family when there is no time to search it."""
+        domain = family.domain
+        points = seeds[: 0 if domain.moves or self.breaks_conditions(domain, x) else 1]
+        p = self.problem.parameter_values
+        values = family.evaluate(x, p, points) if len(points) else np.zeros(0)
+        return Peaks(points, values, np.zeros((len(points), domain.row_count)), is_settled=False)
 
     def _peaks(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
         domain, p = family.domain, self.problem.parameter_values
@@ -53,7 +69,7 @@ class Search:
         elif _is_line(domain):
             line, values = line_maxima(family, x, p, self._line(family, x, thorough), seeds[:, 0])
             points, most = line[:, None], len(line)
-        elif (exact := affine_maximum(family, x, p)) is not None:
+        elif (exact := affine_maximum(self.problem, family, x)) is not None:
             return exact
         else:
             samples = self._space(domain, x, thorough)
@@ -99,14 +115,16 @@ class Search:
         return self._samples[key][1]
 
     def spread(self, domain: Domain, x: Array, count: int) -> Array:
-        """About `count` points that cover the domain, as first nodes."""
+        """About `count` points that cover the domain, as first nodes; none if time runs out."""
         if domain.points is not None:
             every = max(1, len(domain.points) // max(count, _MOST_LISTED_PEAKS))
             return domain.points[::every]
         if _is_line(domain):
             nodes = axis_nodes(domain.lower[0], domain.upper[0], count)
             return self._with_decades(domain, x, nodes, count)[:, None]
-        points = scatter(domain, x, self.problem.parameter_values, max(count, 256), self._seed)
+        points = np.zeros((0, domain.dim))
+        with suppress(OutOfTime), until(self._deadline):
+            points = scatter(domain, x, self.problem.parameter_values, max(count, 256), self._seed)
         if len(points) and (is_open := np.isinf(domain.upper - domain.lower)).any():
             # The samples far out would give the first NLP rows that dwarf the others.
             distances = abs(points - np.median(points, axis=0))[:, is_open].max(axis=1)

@@ -49,7 +49,8 @@ def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) 
     work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
     count = min(count, max(128, 4_000_000 // max(work, 1))) * (6 if thorough else 1)
     points = scatter(domain, x, p, count, seed + thorough)
-    if domain.row_count and (len(points) <= domain.dim or (thorough and domain.bump_exponents)):
+    is_scant = len(points) <= (0 if domain.faces else domain.dim)
+    if domain.row_count and (is_scant or (thorough and domain.bump_exponents)):
         found, is_settled = probe(domain, x, p, seed)
         if not len(points := np.vstack([points, found])):
             return Samples(points, is_settled=is_settled)

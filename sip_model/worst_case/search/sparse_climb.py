@@ -16,10 +16,12 @@ import numpy as np
 from sip_model.solvers.plugins import quiet_options, raise_if_interrupted
 from sip_model.worst_case.search.climb import Summits
 from transcriptions.expressions.batch import Array, Single
+from transcriptions.expressions.clock import require_time, seconds_left
 from transcriptions.expressions.operations import is_affine
 from transcriptions.nlp.flat import FlatNLP
 from transcriptions.nlp.subexpressions import with_named_subexpressions
 from transcriptions.problem import Domain, ForAll
+from transcriptions.problem.faces import Faces
 from transcriptions.problem.projection import project
 
 _OPTIONS = {
@@ -42,7 +44,7 @@ class SparseClimber:
         data, g = ca.vertcat(domain.x, domain.p), family.closed_form
         assert g is not None
         # Each weight becomes one symbol, whose sign tells which way its kink bends.
-        stacked, symbols, weights = ca.extract_parametric(ca.vertcat(-g, domain.rows), data)
+        stacked, symbols, weights = ca.extract_parametric(ca.vertcat(-g, domain.written_rows), data)
         self._weights = Single([domain.x, domain.p], ca.densify(ca.vertcat(data, *weights)))
         self._v, scale = ca.SX.sym("v", domain.dim), ca.SX.sym("scale", domain.dim)
         self._stacked = ca.densify(ca.substitute(stacked, domain.u, scale * self._v))
@@ -83,7 +85,8 @@ class SparseClimber:
 
     def _flat(self, x: Array, p: Array, start: Array, scale: Array) -> FlatNLP:
         domain = self._family.domain
-        objective, rows = ca.vertsplit(self._stacked, [0, 1, 1 + domain.row_count])
+        count = domain.written_rows.numel()
+        objective, rows = ca.vertsplit(self._stacked, [0, 1, 1 + count])
         flat = FlatNLP(
             variables=self._v,
             parameters=self._parameters,
@@ -92,8 +95,8 @@ class SparseClimber:
             start=start / scale,
             lower=domain.lower / scale,
             upper=domain.upper / scale,
-            row_lower=np.where(np.arange(domain.row_count) < domain.inequality_count, -np.inf, 0.0),
-            row_upper=np.zeros(domain.row_count),
+            row_lower=np.where(np.arange(count) < domain.inequality_count, -np.inf, 0.0),
+            row_upper=np.zeros(count),
             parameter_values=np.concatenate([self._weights(x, p), scale]),
             user_blocks=(),
             method_blocks=(),
@@ -104,7 +107,7 @@ class SparseClimber:
     def _solver_for(self, flat: FlatNLP) -> _Solver:
         # The variables are the same object for as long as the same kinks are named.
         if self._solver is None or self._solver.flat.variables is not flat.variables:
-            self._solver = _Solver(flat)
+            self._solver = _Solver(flat, self._family.domain)
         return self._solver
 
 
@@ -116,9 +119,40 @@ def _extent(domain: Domain, points: Array) -> Array:
     return np.where(extent > 0, extent, 1.0)
 
 
+def _with_faces(flat: FlatNLP, faces: Faces) -> dict[str, ca.MX]:
+    """As a matrix product the faces cost nothing to differentiate."""
+    variables, parameters = (ca.MX.sym("z", s.numel()) for s in (flat.variables, flat.parameters))
+    rest = ca.Function("rest", [flat.variables, flat.parameters], [flat.objective, flat.rows])
+    objective, rows = rest(variables, parameters)
+    dim = faces.matrix.shape[1]
+    u = parameters[-dim:] * variables[:dim]
+    of_faces = ca.mtimes(ca.sparsify(ca.DM(faces.matrix)), u) - faces.limits
+    return {"x": variables, "p": parameters, "f": objective, "g": ca.vertcat(of_faces, rows)}
+
+
+class _Alarm(ca.Callback):
+    """Stops IPOPT at the deadline, which unlike its own time limit may change between solves."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.construct("alarm", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, _: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: list[ca.DM]) -> list[bool]:
+        return [seconds_left() < 0]
+
+
 class _Solver:
-    def __init__(self, flat: FlatNLP) -> None:
-        self.flat = flat
+    """The rows of the domain's `faces`, if it has any, come before those of `flat`."""
+
+    def __init__(self, flat: FlatNLP, domain: Domain) -> None:
+        self.flat, self._domain, self._faces = flat, domain, domain.faces
+        self._alarm = _Alarm()
 
     @cached_property
     def is_linear(self) -> bool:
@@ -128,8 +162,13 @@ class _Solver:
     @cached_property
     def _ipopt(self) -> ca.Function:
         flat = self.flat
+        require_time(self._domain.jacobian_seconds)
         nlp = {"x": flat.variables, "p": flat.parameters, "f": flat.objective, "g": flat.rows}
-        return ca.nlpsol("lower_level", "ipopt", nlp, quiet_options("ipopt") | _OPTIONS)
+        options = quiet_options("ipopt") | _OPTIONS | {"iteration_callback": self._alarm}
+        if self._faces:
+            nlp = _with_faces(flat, self._faces)
+            options["ipopt.jac_d_constant"] = "no" if flat.rows.numel() else "yes"
+        return ca.nlpsol("lower_level", "ipopt", nlp, options)
 
     def solve(self, flat: FlatNLP) -> tuple[Array, Array, bool]:
         """The last point, the rows' multipliers, and whether IPOPT converged.
@@ -157,10 +196,14 @@ class _Solver:
         return point, multipliers, is_peak
 
     def _run(self, flat: FlatNLP) -> tuple[Array, ...]:
-        limits = {"lbx": flat.lower, "ubx": flat.upper, "lbg": flat.row_lower, "ubg": 0}
+        floors = np.r_[
+            np.full(len(self._faces.limits) if self._faces else 0, -np.inf), flat.row_lower
+        ]
+        limits = {"lbx": flat.lower, "ubx": flat.upper, "lbg": floors, "ubg": 0}
         # IPOPT scales by the slopes at the start, and a vast one would loosen its tolerances.
         margin = 1e-3 * np.minimum(flat.upper - flat.lower, 1.0)
         start = np.clip(flat.start, flat.lower + margin, flat.upper - margin)
         result = self._ipopt(x0=start, p=flat.parameter_values, **limits)
         raise_if_interrupted(self._ipopt)
+        require_time()
         return tuple(result[name].full().ravel() for name in ("x", "lam_g", "lam_x"))
