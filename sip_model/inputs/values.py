@@ -51,7 +51,7 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
         value = value.tolist()
     if isinstance(value, list | tuple | range):
         if all(type(item) in (int, float) for item in value):
-            return as_data(np.array(value, dtype=float), what)
+            return as_data(_as_floats(value, what), what)
         return _stacked([as_data(item, what) for item in value], what)
     if not isinstance(value, int | float | np.number | np.ndarray):
         if not hasattr(value, "to_numpy"):
@@ -61,12 +61,23 @@ def as_data(value: Any, what: str) -> Array | ca.SX:
                 + " (take its abs, .real, .imag or .angle())" * hasattr(value, "imag")
             )
         return as_data(value.to_numpy(), what)
+    if isinstance(value, int):
+        value = _as_floats(value, what)
     if np.asarray(value).dtype.kind not in "biuf":
         raise InputError(f"{what} must hold real numbers, not {np.asarray(value).dtype}")
     array = np.array(value, dtype=float)
     if np.isnan(array).any():
         raise InputError(f"{what} holds NaN. {NAN_ADVICE}")
     return array
+
+
+def _as_floats(numbers: Any, what: str) -> Array:
+    try:
+        return np.array(numbers, dtype=float)
+    except OverflowError:
+        raise InputError(
+            f"{what} holds a number that is too large for a float (for no bound, write np.inf)"
+        ) from None
 
 
 def _stacked(items: list[Any], what: str) -> Array | ca.SX:

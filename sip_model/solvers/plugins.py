@@ -1,57 +1,43 @@
-"""Solve an NLP with IPOPT, or with any other NLP plugin of CasADi."""
+"""Solve an NLP with IPOPT, or with another of CasADi's plugins that `capabilities` lists."""
 
 from __future__ import annotations
 
 import math
 import threading
+import time
 from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from sip_model.errors import ModelError
+from sip_model.solvers.capabilities import PLUGINS, Plugin, plugin_named
+from sip_model.solvers.child import ChildError, in_child
+from sip_model.solvers.effort import may_outlast
+from sip_model.solvers.muting import muted
+from sip_model.solvers.oracle import Oracle, oracle_of
+from sip_model.solvers.redundancy import solve_without_spare_rows
+from sip_model.solvers.user_options import UserOptions, cause_of
+from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
-from transcriptions.nlp.flat import Answer, Exit, FlatNLP, fingerprint
+from transcriptions.nlp.flat import Answer, Exit, FlatNLP
 from transcriptions.problem.sizes import objective_factor
 
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12
 _KEPT_SOLVERS = 6
-
-_NO_SQP_LOG = {"print_header": False, "print_iteration": False}
-_NO_QP_LOG = {"print_header": False, "print_iter": False, "print_info": False}
-_QUIET: dict[str, dict[str, Any]] = {
-    "ipopt": {
-        "no_nlp_grad": True,
-        "ipopt.print_level": 0,
-        "ipopt.sb": "yes",
-        "ipopt.bound_relax_factor": 0.0,
-    },
-    "sqpmethod": {
-        **_NO_SQP_LOG,
-        "print_status": False,
-        "qpsol": "qrqp",
-        "qpsol_options": {**_NO_QP_LOG, "error_on_fail": False},
-        "convexify_strategy": "eigen-reflect",
-        "tol_pr": 1e-9,
-        "tol_du": 1e-8,
-    },
-    "qrsqp": {**_NO_SQP_LOG, "qpsol_options": {**_NO_QP_LOG, "error_on_fail": False}},
-    "fatrop": {"fatrop.print_level": 0, "fatrop.tol": 1e-9},
-}
-_IPOPT_EXITS = {
-    "Infeasible_Problem_Detected": Exit.INFEASIBLE,
-    "Diverging_Iterates": Exit.UNBOUNDED,
-    "Maximum_Iterations_Exceeded": Exit.LIMIT,
-    "Maximum_WallTime_Exceeded": Exit.LIMIT,
-    "Maximum_CpuTime_Exceeded": Exit.LIMIT,
-}
+# Of the second by which a solve may overrun its time limit, this much is for a plugin's last step.
+_GRACE = 0.5
+# The share of the time left that one call of a plugin gets. The next round goes on from there.
+_CLOCK_SHARE = 0.95
 
 
 def quiet_options(plugin: str) -> dict[str, Any]:
-    shared = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-    return {**shared, "calc_lam_p": False, **_QUIET.get(plugin, {})}
+    return dict(PLUGINS[plugin].options)
 
 
 def raise_if_interrupted(solver: ca.Function) -> None:
@@ -73,86 +59,114 @@ class PluginSolver:
     """`options` are those of `casadi.nlpsol`; IPOPT's own may also go without their prefix."""
 
     def __init__(self, plugin: str, options: Mapping[str, Any]) -> None:
-        if plugin != "ipopt" and not ca.has_nlpsol(plugin):
-            raise ModelError(
-                f"solver={plugin!r} is not an NLP plugin that CasADi can load: "
-                "try 'ipopt' or 'sqpmethod', or pass a Pyomo solver object."
-            )
-        self._plugin = plugin
-        self._options = _dotted(plugin, options)
+        self._plugin = plugin_named(plugin)
+        self._options = UserOptions(self._plugin, options)
+        given = self._options.given
+        # CasADi's own options, such as jit, are meant for functions that it builds itself.
+        is_ours_to_build = all(name.startswith(f"{plugin}.") for name in given)
+        self._may_keep_apart = self._plugin.takes_derivatives and is_ours_to_build
+        self._is_muted = self._plugin.prints or "qpsol" in given
+        self._is_muted &= not self._options.ask_for_output
+        self._may_move = not any(isinstance(value, ca.Function) for value in given.values())
 
     def solve(self, nlp: NLP, seconds: float | None) -> Answer:
-        flat = nlp.flatten()
-        options = quiet_options(self._plugin)
-        if self._plugin == "ipopt":
-            options |= _ipopt_options(nlp, len(flat.row_lower), seconds)
-        solver = self._solver(flat, options | self._options, nlp.problem.cache)
+        deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        oracle, flat = oracle_of(nlp, self._may_keep_apart)
+        return solve_without_spare_rows(nlp, flat, partial(self._solve, nlp, oracle, deadline))
+
+    def _solve(self, nlp: NLP, oracle: Oracle, deadline: float, flat: FlatNLP) -> Answer:
+        plugin, seconds = self._plugin, deadline - time.monotonic()
+        if seconds <= 0:
+            return _no_answer(flat, Exit.LIMIT, "no time was left")
+        ours = _ipopt_options(nlp, len(flat.row_lower)) if plugin.name == "ipopt" else {}
+        allowed = seconds + _GRACE
+        if plugin.clock is not None and seconds < math.inf:
+            # The clock only starts once the solver is built, so some time is kept back for that.
+            ours[plugin.clock] = rounded_down(_CLOCK_SHARE * seconds)
+            allowed -= ours[plugin.clock]
+        job = _Job(plugin, oracle, self._options.over(ours), _arguments(flat))
+        if seconds < math.inf and self._may_move and may_outlast(allowed, oracle, plugin):
+            try:
+                return in_child(job.run, deadline + _GRACE / 2, not self._options.ask_for_output)
+            except TimeoutError:
+                return _no_answer(flat, Exit.LIMIT, "the time ran out")
+            except ChildError as error:
+                return _no_answer(flat, Exit.FAILED, str(error))
+        with muted() if self._is_muted else nullcontext():
+            return job.run(nlp.problem.cache.setdefault(("solvers", threading.get_ident()), {}))
+
+
+def rounded_down(seconds: float) -> float:
+    """To one of a few values, or no solver could be used twice."""
+    return float(2 ** (math.floor(16 * math.log2(seconds)) / 16))
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """One call of a plugin. It pickles."""
+
+    plugin: Plugin
+    oracle: Oracle
+    options: dict[str, Any]
+    arguments: dict[str, Array]
+
+    def run(self, solvers: dict[Any, ca.Function] | None = None) -> Answer:
+        solver = self._build() if solvers is None else self._kept_in(solvers)
         try:
-            result = solver(
-                x0=flat.start,
-                p=flat.parameter_values,
-                lbx=flat.lower,
-                ubx=flat.upper,
-                lbg=flat.row_lower,
-                ubg=flat.row_upper,
-            )
+            result = solver(**self.arguments)
         except RuntimeError as error:
             if is_interrupt(error):
                 raise
-            message = str(error).splitlines()[-1]
-            return Answer(Exit.FAILED, flat.start, np.zeros(len(flat.row_lower)), message)
+            start, rows = self.arguments["x0"], len(self.arguments["lbg"])
+            return Answer(Exit.FAILED, start, np.zeros(rows), str(error).splitlines()[-1])
         raise_if_interrupted(solver)
         stats = solver.stats()
         message = str(stats.get("return_status", ""))
         return Answer(
-            Exit.SOLVED if stats["success"] else _IPOPT_EXITS.get(message, Exit.FAILED),
+            Exit.SOLVED if stats["success"] else self.plugin.exits.get(message, Exit.FAILED),
             result["x"].full().ravel(),
             result["lam_g"].full().ravel(),
             message,
             max(int(stats.get("iter_count", 0)), 0),
         )
 
-    def _solver(self, flat: FlatNLP, options: dict[str, Any], cache: dict[Any, Any]) -> ca.Function:
+    def _kept_in(self, solvers: dict[Any, ca.Function]) -> ca.Function:
         """Building the derivatives is the costly part, so equal expressions share a solver."""
-        oracle = ca.Function(
-            "nlp",
-            [flat.variables, flat.parameters],
-            [flat.objective, flat.rows],
-            ["x", "p"],
-            ["f", "g"],
-        )
-        key = fingerprint(oracle), self._plugin, repr(options)
-        solvers = cache.setdefault(("solvers", threading.get_ident()), {})
+        key = self.oracle.key, self.plugin.name, repr(self.options)
         if key not in solvers:
-            try:
-                solver = ca.nlpsol("solver", self._plugin, oracle, options)
-            except RuntimeError as error:
-                if is_interrupt(error):
-                    raise
-                cause = " ".join(line for line in str(error).splitlines()[1:4] if line.strip())
-                raise ModelError(
-                    f"The solver {self._plugin!r} can't be set up; check solver_options. {cause}"
-                ) from None
             if len(solvers) >= _KEPT_SOLVERS:
                 del solvers[next(iter(solvers))]
-            solvers[key] = solver
+            solvers[key] = self._build()
         return solvers[key]
 
-
-def _dotted(plugin: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Spell the plugin's own options one way, so that they replace ours one by one."""
-    dotted: dict[str, Any] = {}
-    for name, value in options.items():
-        if name == plugin and isinstance(value, Mapping):
-            dotted |= {f"{plugin}.{inner}": item for inner, item in value.items()}
-        elif plugin == "ipopt" and "." not in name and name not in ca.nlpsol_options(plugin):
-            dotted[name if name in quiet_options(plugin) else f"ipopt.{name}"] = value
-        else:
-            dotted[name] = value
-    return dotted
+    def _build(self) -> ca.Function:
+        try:
+            return self.oracle.solver(self.plugin.name, self.options)
+        except (RuntimeError, NotImplementedError) as error:
+            if is_interrupt(error):
+                raise
+            raise ModelError(
+                f"The solver {self.plugin.name!r} can't be set up; check solver_options. "
+                f"{cause_of(error)}"
+            ) from None
 
 
-def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]:
+def _arguments(flat: FlatNLP) -> dict[str, Array]:
+    return {
+        "x0": flat.start,
+        "p": flat.parameter_values,
+        "lbx": flat.lower,
+        "ubx": flat.upper,
+        "lbg": flat.row_lower,
+        "ubg": flat.row_upper,
+    }
+
+
+def _no_answer(flat: FlatNLP, ending: Exit, message: str) -> Answer:
+    return Answer(ending, flat.start, np.zeros(len(flat.row_lower)), message)
+
+
+def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
     accuracy = max(min(1e-3 * nlp.iterate.tol, 1e-9), 1e-13)
     # Each row leaves this much of a gap in the objective, and there may be very many rows.
     gap = max(accuracy / 10 ** max(len(str(rows)) - 2, 0), 1e-13)
@@ -173,7 +187,4 @@ def _ipopt_options(nlp: NLP, rows: int, seconds: float | None) -> dict[str, Any]
         # A large barrier would push the iterates away from a good start.
         options |= {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6}
         options |= {"bound_mult_init_method": "mu-based"}
-    if seconds is not None:
-        # Rounded up to one of a few values, or no solver could be used twice.
-        options["max_wall_time"] = 2 ** (math.ceil(4 * math.log2(max(seconds, 1e-3))) / 4)
     return {f"ipopt.{name}": value for name, value in options.items()}

@@ -18,6 +18,7 @@ from transcriptions.expressions.batch import Array, Batch
 from transcriptions.lower_level.conditions import estimate_weights, maximizers_at, with_maximizers
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
+from transcriptions.nlp.ipopt import QUIET_IPOPT
 from transcriptions.problem import ForAll, Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_closed_forms
 
@@ -26,6 +27,12 @@ _OUTSIDE = 2e-8
 # The share of its peak's violation that a node keeps at least.
 _KEPT_VIOLATION = 0.05
 _MOST_NEW_NODES = 4
+_OPTIONS = {
+    "ipopt.tol": 1e-10,
+    "ipopt.max_iter": 100,
+    "ipopt.mu_init": 1e-4,
+    "ipopt.bound_push": 1e-6,
+}
 
 
 class _Escapes:
@@ -54,10 +61,7 @@ class _Escapes:
                 "f": -depth,
                 "g": ca.vertcat(short, *fixed, domain.equalities),
             }
-            quiet = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "tol": 1e-10}
-            options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-            ipopt = {**quiet, "max_iter": 100, "mu_init": 1e-4, "bound_push": 1e-6}
-            self._solver = ca.nlpsol("deepest", "ipopt", deepest, {**options, "ipopt": ipopt})
+            self._solver = ca.nlpsol("deepest", "ipopt", deepest, {**QUIET_IPOPT, **_OPTIONS})
 
     @staticmethod
     def of(problem: Problem, family: ForAll) -> _Escapes:

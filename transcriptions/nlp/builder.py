@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -186,10 +186,16 @@ class NLP(_Parts):
         offset = self._finite_count + sum(len(sample.nodes) for sample in self.samples)
         return _by_name(self._rows, answer.multipliers[offset:])
 
-    def flatten(self) -> FlatNLP:
+    def rows_of(self, sample: Sample) -> slice:
+        earlier = self.samples[: self.samples.index(sample)]
+        first = self._finite_count + sum(len(other.nodes) for other in earlier)
+        return slice(first, first + len(sample.nodes))
+
+    def flatten(self, without: Collection[Sample] = ()) -> FlatNLP:
+        """The samples in `without` have 0 in place of g, for a solver that adds g itself."""
         problem, added = self.problem, _Parts()
         scope = self._scope(added)
-        parts = [self._sampled_rows(sample, scope) for sample in self.samples]
+        parts = [self._sampled_rows(s, scope, s in without) for s in self.samples]
         parts += self._rows + added._rows
         own = self._variables + added._variables
         names = [name for part in parts for name in _block(part, 0).entry_names()]
@@ -224,9 +230,9 @@ class NLP(_Parts):
             return with_named_subexpressions(flat, problem.cache, wide_sums=self.keep_sparse)
         return flat
 
-    def _sampled_rows(self, sample: Sample, scope: Scope) -> _Part:
+    def _sampled_rows(self, sample: Sample, scope: Scope, is_left_out: bool) -> _Part:
         family = self.problem.families[sample.position]
-        rows = family.impose(scope, sample.nodes)
+        rows = ca.SX.zeros(len(sample.nodes)) if is_left_out else family.impose(scope, sample.nodes)
         if sample.limit is not None:
             rows = rows - sample.limit
         lower = 0.0 if sample.is_equality else -np.inf
