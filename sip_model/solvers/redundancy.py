@@ -15,7 +15,7 @@ import numpy as np
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP, Sample
 from transcriptions.nlp.flat import Answer, Exit, FlatNLP
-from transcriptions.problem.redundancy import redundant_rows
+from transcriptions.nlp.redundancy import redundant_rows
 
 # An equality that the solver must not count gets this share of the tolerance to either side.
 _BAND = 0.01

@@ -6,12 +6,14 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array
 from transcriptions.numerics.qp import solve_qps
+from transcriptions.numerics.rank import dependent_rows
 
 # How many of the last values a spectral step may exceed all but one of.
 _MEMORY = 10
@@ -31,6 +33,15 @@ class Polyhedron:
     limits: Array
     is_equality: NDArray[np.bool_]
 
+    @cached_property
+    def _is_repeated(self) -> NDArray[np.bool_]:
+        """The equalities that follow from the others, on which the QP solver would fail."""
+        is_repeated = self.is_equality.copy()
+        is_repeated[self.is_equality] = dependent_rows(
+            self.matrix[self.is_equality] * (self.lower < self.upper)
+        )
+        return is_repeated
+
     def holds(self, x: Array) -> bool:
         excess = self.matrix @ x - self.limits
         rounding = 1e-10 * (1 + np.abs(self.matrix) @ np.abs(x))
@@ -48,8 +59,9 @@ class Polyhedron:
     def scaled_step(self, x: Array, wish: Array, basis: Array) -> Array:
         """The w nearest to `wish` with x + basis·w inside."""
         rows, room = np.vstack([basis, self.matrix @ basis]), self.limits - self.matrix @ x
-        floors = np.concatenate([self.lower - x, np.where(self.is_equality, room, -np.inf)])
-        ceilings = np.concatenate([self.upper - x, room])
+        is_level = self.is_equality & ~self._is_repeated
+        floors = np.concatenate([self.lower - x, np.where(is_level, room, -np.inf)])
+        ceilings = np.concatenate([self.upper - x, np.where(self._is_repeated, np.inf, room)])
         reached = rows @ wish
         if ((floors <= reached) & (reached <= ceilings)).all():
             return wish

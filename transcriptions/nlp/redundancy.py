@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import is_affine
-from transcriptions.problem.problem import Problem
+from transcriptions.numerics.rank import DEPENDENT, dependent_rows
+from transcriptions.problem import Problem
 
-# A unit gradient this close to the span of the others adds nothing but rounding.
-_DEPENDENT = 1e-8
 # Beyond this many equalities²·variables, the dense algebra would take seconds.
 _MOST_STEPS = 2e8
 _MOST_NEWTON_STEPS = 30
@@ -55,15 +54,8 @@ def _dependent(
         return np.zeros(len(rows), dtype=bool)
     # Keep the linear rows, since they have no second root, and then the most sensitive.
     is_bent = np.array([not is_affine(problem.finite.rows[k], problem.x) for k in rows.tolist()])
-    is_dependent, basis = np.ones(len(rows), dtype=bool), np.zeros(normals.shape)
-    rank = 0
-    for k in np.lexsort((-lengths, is_bent)):
-        normal = normals[k]
-        for _ in range(2):  # the second pass regains what cancellation lost
-            normal = normal - basis[:rank] @ normal @ basis[:rank]
-        if (length := np.linalg.norm(normal)) > _DEPENDENT:
-            basis[rank], is_dependent[k] = normal / length, False
-            rank += 1
+    order, is_dependent = np.lexsort((-lengths, is_bent)), np.zeros(len(rows), dtype=bool)
+    is_dependent[order] = dependent_rows(normals[order])
     return is_dependent
 
 
@@ -75,9 +67,9 @@ def _restored(
     for _ in range(min(_MOST_NEWTON_STEPS, int(2 * _MOST_STEPS / len(rows) ** 2 / len(x)))):
         normals, lengths = _linearized(problem, rows, x, size)
         residuals = problem.finite.values(x, p)[1][rows] / lengths
-        if not np.isfinite(normals).all() or not np.abs(residuals).max() > 1e-6 * _DEPENDENT:
+        if not np.isfinite(normals).all() or not np.abs(residuals).max() > 1e-6 * DEPENDENT:
             break
-        step = size * np.linalg.lstsq(normals, -residuals, rcond=0.1 * _DEPENDENT)[0]
+        step = size * np.linalg.lstsq(normals, -residuals, rcond=0.1 * DEPENDENT)[0]
         for share in 0.5 ** np.arange(20):
             trial = x + share * step
             left = problem.finite.values(trial, p)[1][rows] / lengths
