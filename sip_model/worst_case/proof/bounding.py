@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,9 +44,10 @@ class Bounded(NamedTuple):
 
 
 class Bounder:
-    def __init__(self, graph: Graph, node: int, region: Region) -> None:
+    def __init__(self, graph: Graph, node: int, region: Region, others: Sequence[int] = ()) -> None:
+        """`others` are more nodes to enclose, for a subclass."""
         self._region, self._work = region, graph.work
-        self.tape = tape = Tape(graph, [node, *(row.node for row in region.rows)])
+        self.tape = tape = Tape(graph, [node, *others, *(row.node for row in region.rows)])
         self._slot = tape.slot_of[node]
         equalities = region.rows[region.domain.inequality_count :]
         rows = [*region.rows, *((node, -sign) for node, sign in equalities)]
