@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array, Batch, Compiled, Single, dense
+from transcriptions.expressions.definedness import keeping_nan
 from transcriptions.expressions.instructions import NAMES, codes
 from transcriptions.expressions.operations import (
     JUMPS,
@@ -32,7 +33,7 @@ class Explicit(Compiled, ForAll):
     origin: Origin
 
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
-        return self.values(x, p, points)[0][:, 0]
+        return self._strict_values(x, p, points)[0][:, 0]
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         if self.cost < LONG or scope.x is not self.domain.x:
@@ -117,6 +118,12 @@ class Explicit(Compiled, ForAll):
     def values(self) -> Batch:
         """(x, p, u) → g."""
         return self._batch([self.g])
+
+    @cached_property
+    def _strict_values(self) -> Batch:
+        """The same, but with no NaN swallowed by `fmax` or a comparison."""
+        g = keeping_nan(self.g, self._codes)
+        return self.values if g is self.g else self._batch([g])
 
     @cached_property
     def _lagrangian(self) -> tuple[ca.SX, ca.SX]:

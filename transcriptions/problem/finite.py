@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.batch import Array, Compiled, Single, dense
+from transcriptions.expressions.definedness import keeping_nan
+from transcriptions.expressions.instructions import codes
 from transcriptions.expressions.operations import (
     KINKS,
     holds,
@@ -40,7 +42,10 @@ class FinitePart(Compiled):
 
     @cached_property
     def _values(self) -> Single:
-        return Single([self.x, self.p], self.stacked)
+        """No NaN is swallowed by `fmax` or a comparison."""
+        plain = Single([self.x, self.p], self.stacked)
+        strict = keeping_nan(self.stacked, codes(plain.function))
+        return plain if strict is self.stacked else Single([self.x, self.p], strict)
 
     @cached_property
     def may_kink_in_x(self) -> bool:
