@@ -105,7 +105,8 @@ class Point:
             return f"{problem.finite.origins[worst].label!r} {state}"
         family, at = problem.families[worst - count], self.peaks[worst - count].points[:1]
         if amount == np.inf:
-            state = family.describe_undefined(self.x, problem.parameter_values, at[0])
+            known = self.peaks[worst - count].doubt
+            state = known or family.describe_undefined(self.x, problem.parameter_values, at[0])
         index = family.domain.chart(self.x, problem.parameter_values, at)[0][0]
         shown = ", ".join([*(f"{value:.8g}" for value in index[:8]), *["…"][: len(index) > 8]])
         shown = shown if len(index) == 1 else f"({shown})"

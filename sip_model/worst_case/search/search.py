@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from sip_model.worst_case.search.affine import affine_maximum
 from sip_model.worst_case.search.axes import axis_nodes, axis_samples, geometric, spans_decades
+from sip_model.worst_case.search.breakpoints import Breakpoints
 from sip_model.worst_case.search.cloud import scatter
+from sip_model.worst_case.search.findings import with_findings
 from sip_model.worst_case.search.line import line_maxima
 from sip_model.worst_case.search.point import Point
 from sip_model.worst_case.search.space import Samples, sample_space, space_maxima
@@ -44,7 +47,7 @@ class Search:
         peaks: list[Peaks] = []
         with suppress(OutOfTime), until(self._deadline):
             for family, known in zip(problem.families, seeds, strict=True):
-                peaks.append(self._peaks(family, x, known, thorough))
+                peaks.append(self._examined(family, x, known, thorough))
         unsearched = list(zip(problem.families, seeds, strict=True))[len(peaks) :]
         peaks += [self._at_best_seed(family, x, known) for family, known in unsearched]
         objective, rows = problem.finite.values(x, problem.parameter_values)
@@ -57,6 +60,19 @@ class Search:
         p = self.problem.parameter_values
         values = family.evaluate(x, p, points) if len(points) else np.zeros(0)
         return Peaks(points, values, np.zeros((len(points), domain.row_count)), is_settled=False)
+
+    def _examined(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
+        problem = self.problem
+        if (key := ("breakpoints", family)) not in problem.cache:
+            problem.cache[key] = Breakpoints(family)
+        seeds = problem.cache[key].added_to(seeds, x, problem.parameter_values)
+        samples = partial(self._all_samples, family, x) if thorough else None
+        return with_findings(problem, family, x, self._peaks(family, x, seeds, thorough), samples)
+
+    def _all_samples(self, family: ForAll, x: Array) -> Array:
+        if _is_line(family.domain):
+            return self._line(family, x, thorough=True)[:, None]
+        return self._space(family.domain, x, thorough=True).points
 
     def _peaks(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
         domain, p = family.domain, self.problem.parameter_values
