@@ -12,6 +12,7 @@ from sip_model.inputs.complex_numbers import Complex
 from sip_model.inputs.mx import keyed_by_name, translated
 from sip_model.inputs.values import InputError, as_data, as_expression, column, entries
 from sip_model.modelling.declarations import Declarations, Index, declarations_in
+from sip_model.reformulations.limits import with_limits
 from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array, Batch
 
@@ -65,7 +66,7 @@ def _general(declared: Declarations, point: Point, expression: ca.SX, at: Mappin
     problem, where = point.problem, dict(zip(given, rows, strict=True))
     rows += [d.values(problem, point.x, {i: where[i] for i in d.indices}, count) for d in defined]
     varying = column([symbol.symbol for symbol in given] + [d.symbols for d in defined])
-    batch = Batch([problem.x, problem.p], [varying], [expression])
+    batch = Batch([problem.x, problem.p], [varying], [with_limits(expression)])
     values = batch(point.x, problem.parameter_values, np.hstack([np.zeros((count, 0)), *rows]))[0]
     return shaped(values if counts else values[0], expression.shape)
 
