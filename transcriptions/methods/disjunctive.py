@@ -35,7 +35,7 @@ _OPTIONS = {
 }
 
 
-class _Escapes:
+class Escapes:
     """A family's ways to satisfy a node: g, then δ − v for each moving row and each condition."""
 
     def __init__(self, family: ForAll) -> None:
@@ -64,9 +64,9 @@ class _Escapes:
             self._solver = ca.nlpsol("deepest", "ipopt", deepest, {**QUIET_IPOPT, **_OPTIONS})
 
     @staticmethod
-    def of(problem: Problem, family: ForAll) -> _Escapes:
+    def of(problem: Problem, family: ForAll) -> Escapes:
         if ("escapes", family) not in problem.cache:
-            problem.cache["escapes", family] = _Escapes(family)
+            problem.cache["escapes", family] = Escapes(family)
         return problem.cache["escapes", family]
 
     def node_near(self, x: Array, p: Array, peak: Array, height: float) -> Array:
@@ -122,7 +122,7 @@ class Disjunctive:
                 continue
             if not len(nodes := state[position]):
                 continue
-            ways = _Escapes.of(problem, family).ways
+            ways = Escapes.of(problem, family).ways
             values, slopes = ways(iterate.x, p, nodes)
             # Scaled to the distance that x must go, but no further than 1.
             scales = np.nan_to_num(np.abs(values) + slopes, nan=1.0, posinf=1.0) + 1e-12
@@ -165,7 +165,7 @@ class Disjunctive:
 def _grown(problem: Problem, iterate: Iterate, nodes: _Nodes) -> _Nodes:
     grown = {}
     for position, known in nodes.items():
-        escapes = _Escapes.of(problem, problem.families[position])
+        escapes = Escapes.of(problem, problem.families[position])
         new = [
             escapes.node_near(iterate.x, problem.parameter_values, maximizer.point, maximizer.value)
             for maximizer in maximizers_at(problem, iterate, position, 0.0)[:_MOST_NEW_NODES]

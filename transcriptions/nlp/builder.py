@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
@@ -41,6 +41,7 @@ class _Part:
     lower: Array
     upper: Array
     start: Array
+    is_integer: bool = False
 
 
 class _Parts:
@@ -109,6 +110,12 @@ class NLP(_Parts):
         """A number that can change between rounds with no new solver. It shows in the history."""
         self._parameters[name] = ca.SX.sym(name), float(value)
         return self._parameters[name][0]
+
+    def binaries(self, name: str, size: int) -> ca.SX:
+        """Variables that are 0 or 1. Only the solvers of masters take them."""
+        symbol = ca.SX.sym(name, size)
+        self._variables.append(replace(_part(name, symbol, 0.0, 1.0, 0.0), is_integer=True))
+        return symbol
 
     def sample(self, position: int, nodes: Array, limit: ca.SX | None = None) -> None:
         """Add g(x, nodeᵢ) ≤ limitᵢ for the family at `position`; with no limit, ≤ 0."""
@@ -207,6 +214,8 @@ class NLP(_Parts):
         offsets = np.cumsum([len(part.start) for part in variables]).tolist()
         blocks = [Block("worst_case", (1, 1), offsets[0] - 1)] if problem.has_epigraph else []
         blocks += map(_block, own, offsets)
+        spans = zip(own, offsets, offsets[1:], strict=False)
+        binaries = (k for part, start, stop in spans if part.is_integer for k in range(start, stop))
         extra = 0 if self.curvature is None else self.curvature.term(problem.x)
         settings = self._parameters.values()
         flat = FlatNLP(
@@ -224,7 +233,7 @@ class NLP(_Parts):
             method_blocks=tuple(blocks),
             row_names=tuple(names),
             maximize=problem.maximize,
-            integers=problem.integers,
+            integers=(*problem.integers, *binaries),
         )
         if self.keep_sparse or problem.may_kink_in_x:
             return with_named_subexpressions(flat, problem.cache, wide_sums=self.keep_sparse)
@@ -246,7 +255,8 @@ def _part(
     name: str, expression: ca.SX, lower: ArrayLike, upper: ArrayLike, start: ArrayLike
 ) -> _Part:
     size = expression.numel()
-    return _Part(name, expression, *(np.full(size, a, dtype=float) for a in (lower, upper, start)))
+    low, high, first = (np.full(size, a, dtype=float) for a in (lower, upper, start))
+    return _Part(name, expression, low, high, first)
 
 
 def _block(part: _Part, start: int) -> Block:

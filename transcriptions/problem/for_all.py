@@ -220,6 +220,11 @@ class ForAll(ABC):
         return False
 
     @cached_property
+    def is_exact_at_nodes(self) -> bool:
+        """Whether every feasible x can meet what `impose` adds, as a bound on the optimum needs."""
+        return self.closed_form is not None
+
+    @cached_property
     def is_lifted(self) -> bool:
         """Whether `impose` keeps its rows sparse with variables of its own, though ∇ₓg is dense."""
         return False
@@ -291,7 +296,7 @@ class _Restated(ForAll):
         self._slope = np.zeros(change.domain.x.numel()) if change.slope is None else change.slope
         self.support = np.union1d(old.support, self._slope.nonzero()[0]).astype(np.intp)
         self.jumping, self.cost, self.is_linear = old.jumping, old.cost, old.is_linear
-        self.is_lifted = old.is_lifted
+        self.is_lifted, self.is_exact_at_nodes = old.is_lifted, old.is_exact_at_nodes
         self._places = self.support.searchsorted(old.support)
 
     def _spread(self, slopes: Array) -> Array:

@@ -1,0 +1,172 @@
+"""What a node requires of x when x decides whether the node is in the set.
+
+For any function u(x), a feasible x has g(x, u(x)) ≤ 0, or else u(x) is not inside the set (Mitsos
+and Tsoukalas, 2015). A constant u must lie well inside to cut anything off. A u that moves with the
+flat faces it lies on needs no such depth, and often makes the relaxation exact.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from sip_model.relaxation.spans import extended
+from sip_model.solvers.masters.highs import solve_linear
+from sip_model.solvers.masters.master import Master
+from transcriptions.expressions.batch import Array
+from transcriptions.expressions.operations import is_affine
+from transcriptions.methods.disjunctive import Escapes
+from transcriptions.nlp.builder import NLP
+from transcriptions.problem import ForAll, Problem
+
+# A row of a set that never exceeds this is met but for rounding.
+_ROUNDING = 1e-11
+# A peak this close to a face, relative to its size, lies on it.
+_ON_FACE = 1e-6
+# With a larger constant, a binary that is whole only within a tolerance would switch a row off.
+_LARGEST_SWITCH = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Alternatives:
+    """At least one of the `ways`, which are expressions of x, is ≤ 0. None exceeds its `high`."""
+
+    position: int
+    ways: tuple[ca.SX, ...]
+    highs: tuple[float, ...]
+
+    def impose(self, nlp: NLP, margin: float) -> None:
+        """A binary for each way, unless there is only one."""
+        label = nlp.problem.families[self.position].origin.label
+        if len(self.ways) == 1:
+            nlp.constrain(label, self.ways[0] + margin)
+            return
+        chosen = nlp.binaries("way", len(self.ways))
+        rows = [
+            way + margin - (high + margin) * (1 - chosen[k])
+            if high <= _LARGEST_SWITCH
+            else chosen[k] * (way + margin)
+            for k, (way, high) in enumerate(zip(self.ways, self.highs, strict=True))
+        ]
+        nlp.constrain(label, ca.vertcat(*rows, 1 - ca.sum1(chosen)))
+
+
+class Reach:
+    """How far expressions of x can go within the bounds and the finite linear constraints."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        rows = ca.vertsplit(self.numeric(problem.finite.rows))
+        linear = [k for k, row in enumerate(rows) if is_affine(row, problem.x)]
+        self._rows = [rows[k] for k in linear]
+        self._floors = np.where(problem.finite.is_equality[linear], 0.0, -np.inf)
+
+    def numeric(self, expression: ca.SX) -> ca.SX:
+        """With the parameters' values in their place."""
+        return ca.substitute(expression, self._problem.p, ca.SX(self._problem.parameter_values))
+
+    def highest(self, expression: ca.SX) -> float:
+        problem = self._problem
+        if not is_affine(expression, problem.x):
+            return extended(expression, problem.x, problem.lower, problem.upper)[1].high
+        function = ca.Function("reach", [problem.x], [ca.vertcat(-expression, *self._rows)])
+        limits = problem.lower, problem.upper, self._floors, np.zeros(len(self._rows))
+        master = Master(function, problem.start, *limits, np.zeros(len(problem.start), bool))
+        bound = solve_linear(master, 0.0, math.inf).bound
+        return -bound if bound < math.inf else math.inf
+
+    def can_empty(self, family: ForAll) -> bool:
+        """Whether some x breaks a condition of the set, such as that a radius isn't negative."""
+        conditions = ca.vertsplit(self.numeric(family.domain.conditions))
+        return any(self.highest(condition) > _ROUNDING for condition in conditions)
+
+    def alternatives(self, position: int, goal: ca.SX | None, rows: list[ca.SX]) -> Alternatives:
+        """`goal` ≤ 0, or one of the `rows` ≥ 0. One that is never above 0 is no way out."""
+        problem = self._problem
+        ways = [-row for row in map(self.numeric, rows) if self.highest(row) > _ROUNDING]
+        ways[:0] = [] if goal is None else [self.numeric(goal)]
+        if len(ways) == 1:
+            return Alternatives(position, tuple(ways), (math.inf,))
+        # A way that isn't chosen must not rule x out by being undefined.
+        ways = [extended(way, problem.x, problem.lower, problem.upper)[0] for way in ways]
+        return Alternatives(position, tuple(ways), tuple(map(self.highest, ways)))
+
+
+def at_peak(
+    reach: Reach, problem: Problem, position: int, x: Array, peak: Array, height: float
+) -> list[Alternatives]:
+    """What a family with a closed form requires near its peak at x."""
+    family, p = problem.families[position], problem.parameter_values
+    found = []
+    if (following := _following(family, x, p, peak)) is not None:
+        found.append(_at_node(reach, position, family, *following))
+    is_exact = found and (len(found[0].ways) == 1 or not family.domain.moves)
+    if height > 0 and not is_exact and not ca.depends_on(family.domain.equalities, problem.x):
+        node = Escapes.of(problem, family).node_near(x, p, peak, height)
+        found.append(_at_node(reach, position, family, ca.SX(node), []))
+    return found
+
+
+def other_integers(reach: Reach, problem: Problem, position: int, x: Array) -> Alternatives | None:
+    """That x differs from this one, if a family that rules it out holds only integers."""
+    family = problem.families[position]
+    held = ca.vertcat(family.domain.rows, family.domain.conditions)
+    entries = {*family.support.tolist(), *ca.jacobian_sparsity(held, problem.x).get_col()}
+    if not entries or not entries <= set(problem.integers):
+        return None
+    steps = [sign * (problem.x[k] - x[k]) for k in sorted(entries) for sign in (1, -1)]
+    # A whole step that is at least a half is at least one.
+    found = reach.alternatives(position, None, [step - 0.5 for step in steps])
+    return found if found.ways else replace(found, ways=(ca.SX(1),), highs=(1.0,))
+
+
+def _set_rows(family: ForAll) -> list[ca.SX]:
+    """The equalities, then the inequalities and the bounds as rows ≤ 0."""
+    domain = family.domain
+    bounds = ca.vertsplit(ca.vertcat(domain.u - domain.upper, domain.lower - domain.u))
+    is_finite = np.isfinite(np.concatenate([domain.upper, domain.lower]))
+    rows = ca.vertsplit(ca.vertcat(domain.equalities, domain.inequalities))
+    return rows + [row for row, finite in zip(bounds, is_finite, strict=True) if finite]
+
+
+def _following(family: ForAll, x: Array, p: Array, peak: Array) -> tuple[ca.SX, list[int]] | None:
+    """A u(x) through the peak that keeps some of `_set_rows` at zero, and which those are."""
+    domain = family.domain
+    if not domain.moves:
+        return ca.SX(peak), []
+    rows, equalities = _set_rows(family), domain.equalities.numel()
+    stacked = ca.vcat(rows)
+    at = ca.Function(
+        "at", [domain.x, domain.p, domain.u], [stacked, ca.jacobian(stacked, domain.u)]
+    )
+    values, normals = (part.full() for part in at(x, p, peak))
+    is_active = values.ravel() >= -_ON_FACE * (np.abs(normals) @ np.maximum(np.abs(peak), 1.0))
+    moves = [ca.depends_on(row, domain.x) for row in rows]
+    kept: list[int] = []
+    for k in sorted(np.flatnonzero(is_active).tolist(), key=lambda k: (k >= equalities, -moves[k])):
+        normal = ca.jacobian(rows[k], domain.u)
+        is_flat = is_affine(rows[k], domain.u) and not ca.depends_on(normal, domain.x)
+        if is_flat and np.linalg.matrix_rank(normals[[*kept, k]]) > len(kept):
+            kept.append(k)
+        elif k < equalities or (moves[k] and not is_flat):
+            return None
+    if not kept:
+        return ca.SX(peak), []
+    residuals = ca.substitute(stacked[kept], domain.u, ca.SX(peak))
+    inverse = np.linalg.pinv(normals[kept])
+    inverse[np.abs(inverse) < 1e-15 * np.abs(inverse).max()] = 0.0
+    return peak - ca.mtimes(ca.sparsify(ca.DM(inverse)), residuals), kept
+
+
+def _at_node(
+    reach: Reach, position: int, family: ForAll, node: ca.SX, kept: list[int]
+) -> Alternatives:
+    domain = family.domain
+    rows = [row for k, row in enumerate(_set_rows(family)) if k not in kept]
+    goal, *rows = ca.substitute([family.closed_form, *rows], [domain.u], [node])
+    # The search has seen to it that the node meets the rows that hold no x.
+    rows = [row for row in rows if ca.depends_on(row, domain.x)]
+    return reach.alternatives(position, goal, rows + ca.vertsplit(domain.conditions))

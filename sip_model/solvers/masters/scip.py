@@ -1,0 +1,137 @@
+"""Solve a nonconvex master globally with SCIP, from the `global` extra."""
+
+from __future__ import annotations
+
+import math
+import operator
+import time
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from sip_model.solvers.masters.master import Master, Verdict
+from transcriptions.expressions.instructions import interpret
+from transcriptions.nlp.flat import Exit
+
+HOW_TO_INSTALL = (
+    'In a clone of sip-model, run: pip install ".[global]"  (or anywhere: pip install pyscipopt)'
+)
+_EXITS = {
+    "optimal": Exit.SOLVED,
+    "gaplimit": Exit.SOLVED,
+    "infeasible": Exit.INFEASIBLE,
+    "unbounded": Exit.UNBOUNDED,
+    "inforunbd": Exit.UNBOUNDED,
+    "timelimit": Exit.LIMIT,
+}
+_OPTIONS = {
+    # With its usual 1e-6 the final check would fail, and with 1e-9 its LP solver would.
+    "numerics/feastol": 1e-7,
+    # Multiplied out, the square of a sum loses its range and its digits.
+    "expr/pow/expandmaxexponent": 1,
+    "presolving/donotmultaggr": True,
+}
+_FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos")
+_ARITHMETIC: dict[int, Callable[..., Any]] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_FABS: abs,
+    ca.OP_TWICE: lambda a: 2.0 * a,
+    ca.OP_INV: lambda a: 1.0 / a,
+    ca.OP_SQ: lambda a: a**2,
+}
+# A tree copies a term at each use, so a larger term gets a variable of its own.
+_LARGEST_TREE = 300
+
+
+def is_installed() -> bool:
+    try:
+        import pyscipopt  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def solve_globally(master: Master, accuracy: float, is_wary: bool, seconds: float) -> Verdict:
+    """The master must be `elementary`. If `is_wary`, SCIP does without its bolder reductions."""
+    import pyscipopt as scip
+
+    ends_at, model = time.monotonic() + seconds, scip.Model()
+    model.hideOutput()
+    variables = _state(model, master)
+    if is_wary:
+        model.setEmphasis(scip.SCIP_PARAMEMPHASIS.NUMERICS)
+        model.setPresolve(scip.SCIP_PARAMSETTING.OFF)
+    left = min(max(ends_at - time.monotonic(), 0.0), model.infinity())
+    model.setParams(_OPTIONS | {"limits/absgap": accuracy, "limits/time": left})
+    try:
+        model.optimizeNogil()
+    except Exception as error:  # PySCIPOpt raises nothing more specific
+        return Verdict(Exit.FAILED, message=f"SCIP raised: {error}")
+    ending, bound = _EXITS.get(model.getStatus(), Exit.FAILED), model.getDualbound()
+    if ending is Exit.INFEASIBLE:
+        bound = math.inf
+    elif ending not in (Exit.SOLVED, Exit.LIMIT) or model.isInfinity(abs(bound)):
+        bound = -math.inf
+    point = None
+    if model.getNSols() and ending is not Exit.UNBOUNDED:
+        point = master.rounded(np.array([model.getVal(variable) for variable in variables]))
+    message = f"SCIP ended with {model.getStatus()!r}"
+    return Verdict(ending, point, bound, message, model.getNTotalNodes())
+
+
+def _state(model: Any, master: Master) -> list[Any]:
+    """Write the master into a SCIP model, and return its variables."""
+    variables = [
+        model.addVar(vtype="I" if whole else "C", lb=_limit(lower), ub=_limit(upper))
+        for lower, upper, whole in zip(master.lower, master.upper, master.is_integer, strict=True)
+    ]
+    zero, level = model.addVar(lb=0, ub=0), model.addVar(lb=None)
+    objective, *rows = _trees(model, master.function, variables)
+    model.addCons(objective - level <= 0)
+    model.setObjective(level)
+    for row, lower, upper in zip(rows, master.row_lower, master.row_upper, strict=True):
+        row = row + zero if isinstance(row, float) else row
+        if lower == upper:
+            model.addCons(row == float(upper))
+            continue
+        if upper < math.inf:
+            model.addCons(row <= float(upper))
+        if lower > -math.inf:
+            model.addCons(row >= float(lower))
+    return variables
+
+
+def _limit(bound: float) -> float | None:
+    return float(bound) if math.isfinite(bound) else None
+
+
+def _trees(model: Any, function: ca.Function, variables: list[Any]) -> list[Any]:
+    """The function's outputs as PySCIPOpt's trees. Its polynomials would be multiplied out."""
+    from pyscipopt import scip
+
+    operations: dict[int, Callable[..., Any]] = {
+        **{getattr(ca, f"OP_{name.upper()}"): getattr(scip, name) for name in _FUNCTIONS},
+        **_ARITHMETIC,
+    }
+
+    def apply(code: int, *operands: tuple[Any, int]) -> tuple[Any, int]:
+        tree = operations[code](*(tree for tree, _ in operands))
+        if (size := 1 + sum(size for _, size in operands)) <= _LARGEST_TREE:
+            return tree, size
+        name = model.addVar(lb=None)
+        model.addCons(tree - name == 0)
+        return scip.buildGenExprObj(name), 1
+
+    def call(called: ca.Function, _: Any) -> Any:
+        raise AssertionError(f"An elementary master has no call of {called.name()}.")
+
+    leaves = [(scip.buildGenExprObj(variable), 1) for variable in variables]
+    return [tree for tree, _ in interpret(function, [leaves], lambda c: (c, 0), apply, call)]
