@@ -19,6 +19,7 @@ from sip_model.worst_case.search.space import Samples, sample_space, space_maxim
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.clock import OutOfTime, until
 from transcriptions.problem import Domain, ForAll, Peaks, Problem
+from transcriptions.problem.for_all import Inquiry
 
 # A set that misses its conditions by less than this may be empty only through rounding.
 _ALMOST_MET = 2e-9
@@ -30,11 +31,14 @@ _GRACE_SECONDS = 0.4
 class Search:
     """Deterministic for a seed. A quick search steers the rounds, and a thorough one judges."""
 
-    def __init__(self, problem: Problem, seed: int, deadline: float | None = None) -> None:
-        """`deadline` is a `time.monotonic` value."""
+    def __init__(
+        self, problem: Problem, seed: int, deadline: float | None = None, tol: float = 1e-6
+    ) -> None:
+        """`deadline` is a `time.monotonic` value. `tol` is for kinds that find their own peaks."""
         self.problem = problem
         self._deadline = np.inf if deadline is None else deadline + _GRACE_SECONDS
-        self._seed = seed
+        self._seed, self._tol = seed, tol
+        self._memory: dict[object, object] = {}
         self._samples: dict[tuple[object, ...], tuple[bytes, Samples]] = {}
 
     def at(self, x: Array, seeds: Sequence[Array] = (), *, thorough: bool = False) -> Point:
@@ -78,6 +82,10 @@ class Search:
         domain, p = family.domain, self.problem.parameter_values
         if self.breaks_conditions(domain, x):
             return Peaks(np.zeros((0, domain.dim)), np.zeros(0), np.zeros((0, domain.row_count)))
+        deadline = self._deadline if self._deadline < np.inf else None
+        inquiry = Inquiry(seeds, thorough, self._tol, self._seed, self._memory, deadline)
+        if (own := family.find_peaks(x, p, inquiry)) is not None:
+            return own
         if domain.points is not None:
             points, values = domain.points, family.evaluate(x, p, domain.points)
             values[values == np.inf] = np.nan
