@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import casadi as ca
@@ -10,6 +11,22 @@ import numpy as np
 from sip_model.errors import ModelError
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.flat import FlatNLP
+
+# CasADi's code calls erfinv, which the C library lacks.
+_C_ERFINV = """
+static double erfinv(double a) {
+  double size = fabs(a), y, slope;
+  int k;
+  if (!(size < 1)) return size == 1 ? a * INFINITY : NAN;
+  /* Newton's method. Near 1, only erfc keeps the digits, and its logarithm is nearly a parabola. */
+  y = sqrt(-log1p(-size * size));
+  for (k = 0; k < 8; ++k) {
+    slope = 1.1283791670955126 * exp(-y * y);
+    y += size < 0.5 ? (size - erf(y)) / slope : log(erfc(y) / (1 - size)) * erfc(y) / slope;
+  }
+  return copysign(y, a);
+}
+"""
 
 
 def problem_of(flat: FlatNLP) -> dict[str, ca.SX]:
@@ -69,4 +86,7 @@ def write_c(flat: FlatNLP, path: Path) -> None:
             generator.add(nlp.factory(name, inputs, outputs, {"gamma": ["f", "g"]}))
     except RuntimeError as error:
         raise ModelError(f"CasADi can't write this NLP as C; use to_casadi(). {error}") from error
-    path.write_bytes(generator.dump().encode())
+    source, header = generator.dump(), "#include <math.h>\n"
+    if re.search(r"\berfinv\(", source):
+        source = source.replace(header, header + _C_ERFINV, 1)
+    path.write_bytes(source.encode())

@@ -34,6 +34,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }
 # Pyomo's direct interface to SCIP takes |a| only in this form, which the writers reject.
 _SCIP_OPERATORS = _OPERATORS | {"abs": lambda a: UnaryFunctionExpression((a,), "abs", abs)}
+# Solvers take any component with one of these names for a suffix.
+_SUFFIX_NAMES = ("dual", "rc", "slack", "scaling_factor", "ipopt_zL_out", "ipopt_zU_out")
 # Readers of files recurse, so a nest this deep is cut as if it were shared.
 _DEEPEST = 100
 # A shared subexpression of more nodes than this is not written out at each use.
@@ -83,7 +85,7 @@ class PyomoNLP:
         ]
 
     def _add(self, name: str, component: Any) -> Any:
-        while hasattr(self.model, name):
+        while hasattr(self.model, name) or name in _SUFFIX_NAMES:
             name += "_"
         self.model.add_component(name, component)
         return component

@@ -74,6 +74,12 @@ def _fmod(a: Term, b: Term) -> Term:
     return Node("<", ratio, 0.0, a - b * Node("ceil", ratio), a - b * Node("floor", ratio))
 
 
+def _asinh(a: Term) -> Term:
+    """With r = √(a² + 1), one of r ± a cancels, so each is only used where 1 swamps its error."""
+    root = Node("sqrt", a**2.0 + 1.0)
+    return 0.5 * (Node("log", 1.0 + (root + a) ** 2.0) - Node("log", 1.0 + (root - a) ** 2.0))
+
+
 _FUNCTIONS = "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil"
 
 RULES: dict[int, Callable[..., Term]] = {
@@ -113,7 +119,7 @@ RULES: dict[int, Callable[..., Term]] = {
 
 # GAMS has no inverse hyperbolic functions.
 LOGARITHMIC_RULES: dict[int, Callable[..., Term]] = {
-    ca.OP_ASINH: lambda a: Node("log", a + Node("sqrt", a**2.0 + 1.0)),
+    ca.OP_ASINH: _asinh,
     ca.OP_ACOSH: lambda a: Node("log", a + Node("sqrt", a**2.0 - 1.0)),
     ca.OP_ATANH: lambda a: 0.5 * Node("log", (1.0 + a) / (1.0 - a)),
 }

@@ -23,8 +23,7 @@ def backend(solver: Any, options: Mapping[str, Any]) -> Backend:
         return PluginSolver(solver or "ipopt", options).solve
     from sip_model.solvers.outside import OutsideSolver
 
-    outside = OutsideSolver(solver, options)
-    return lambda nlp, seconds: outside.solve(nlp.flatten(), seconds)
+    return OutsideSolver(solver, options).solve_round
 
 
 def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:

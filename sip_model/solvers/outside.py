@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-import sys
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
-import pyomo.environ as pyo
-from pyomo.common import tee
-from pyomo.common.enums import CaptureOutputMode
-from pyomo.common.log import LoggingIntercept
-from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.results import SolutionStatus, legacy_termination_condition_map
-from pyomo.opt import SolverStatus, TerminationCondition
+from pyomo.contrib.solver.common.base import SolverBase
+from pyomo.opt import TerminationCondition
 from scipy.optimize import nnls
 
 from sip_model.errors import ModelError
 from sip_model.export.graph import graph_of, with_values
 from sip_model.export.pyomo_model import PyomoNLP
+from sip_model.solvers.portable import portable
+from sip_model.solvers.pyomo_calls import Outcome, call, is_legacy, options_on, output_discarded
+from sip_model.solvers.redundancy import solve_without_spare_rows
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.operations import JUMPS, KINKS, switching
+from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit, FlatNLP
 
 _INTERIOR_POINT = {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
@@ -33,12 +33,13 @@ _ACCURATE_OPTIONS: dict[str, dict[str, Any]] = {
     "ipopt": _INTERIOR_POINT,
     "pounce": _INTERIOR_POINT,
     "scip": {
+        "display/verblevel": 0,
         "numerics/feastol": 1e-9,
         "limits/gap": 1e-8,
         "limits/absgap": 1e-8,
         "presolving/donotmultaggr": True,  # keeps the squares that we lifted in their convex form
     },
-    "highs": {"primal_feasibility_tolerance": 1e-9},
+    "highs": {"primal_feasibility_tolerance": 1e-9, "output_flag": False},
     "gurobi": {"FeasibilityTol": 1e-9},
 }
 _EXITS = {
@@ -52,22 +53,11 @@ _EXITS = {
     TerminationCondition.maxEvaluations: Exit.LIMIT,
     TerminationCondition.maxTimeLimit: Exit.LIMIT,
 }
-_CALL_SETTINGS = (
-    "tee",
-    "load_solutions",
-    "time_limit",
-    "report_timing",
-    "symbolic_solver_labels",
-    "raise_exception_on_nonoptimal_result",
-)
 # Branching on an unbounded variable may never end. At this limit the driver adds a step box.
 _SCIP_UNBOUNDED = {"limits/stallnodes": 500}
 _ACTIVE_WITHIN = 1e-6
-# Pyomo's solvers keep the state of a solve on themselves, and redirect the process's output.
+# Pyomo's solvers keep the state of a solve on themselves, and share its temporary files.
 _ONE_AT_A_TIME = threading.RLock()
-
-# The termination condition, whether a point was loaded into the model, and any duals.
-_Result = tuple[TerminationCondition, bool, dict[Any, float]]
 
 
 class OutsideSolver:
@@ -81,25 +71,29 @@ class OutsideSolver:
                 f"pyomo.environ.SolverFactory('scip_direct'), not {solver!r}."
             )
         self._solver = solver
-        self._is_legacy = isinstance(solver, LegacySolverWrapper) or not isinstance(
-            solver, SolverBase
-        )
-        self._name = str(vars(solver).get("type") or getattr(solver, "name", type(solver).__name__))
-        if not (solver.available(exception_flag=False) if self._is_legacy else solver.available()):
+        self._name = _name_of(solver)
+        if not (
+            solver.available(exception_flag=False) if is_legacy(solver) else solver.available()
+        ):
             raise ModelError(
                 f"The Pyomo solver {self._name!r} is not available: install it, or leave out "
                 "solver= to use IPOPT."
             )
         self._is_scip = "scip" in self._name.lower()
         known = (chosen for part, chosen in _ACCURATE_OPTIONS.items() if part in self._name.lower())
-        own = (
-            solver.config.solver_options.value()
-            if isinstance(solver, SolverBase)
-            else getattr(solver, "options", {})
+        self._options = {**next(known, {}), **options_on(solver), **options}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OutsideSolver, (portable(self._solver), self._options)
+
+    def solve_round(self, nlp: NLP, seconds: float | None) -> Answer:
+        deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        return solve_without_spare_rows(
+            nlp, nlp.flatten(), lambda flat: self.solve(flat, deadline - time.monotonic())
         )
-        self._options = {**next(known, {}), **own, **options}
 
     def solve(self, flat: FlatNLP, seconds: float | None) -> Answer:
+        deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         # Solvers disagree on the signs of a maximization's duals.
         flat = replace(with_values(flat), maximize=False)
         is_direct_scip = self._is_scip and isinstance(self._solver, SolverBase)
@@ -107,10 +101,8 @@ class OutsideSolver:
         options = dict(self._options)
         if self._is_scip and _has_unbounded_nonlinear_variable(flat):
             options = _SCIP_UNBOUNDED | options
-        run = self._run_legacy if self._is_legacy else self._run
         try:
-            with _ONE_AT_A_TIME, _silence():
-                condition, has_point, duals = run(built.model, options, seconds)
+            condition, has_point, duals = self._call(built.model, options, deadline)
         except Exception as error:  # each interface has its own, for options and operations alike
             message = f"{self._name} raised {type(error).__name__}: {error}"
             return Answer(Exit.FAILED, flat.start, np.zeros(len(built.rows)), message)
@@ -127,86 +119,30 @@ class OutsideSolver:
             multipliers = _estimated_multipliers(flat, point)
         return Answer(ending, point, multipliers, message)
 
-    def _run(self, model: Any, options: dict[str, Any], seconds: float | None) -> _Result:
-        results = self._solver.solve(
-            model,
-            tee=False,
-            load_solutions=False,
-            raise_exception_on_nonoptimal_result=False,
-            solver_options=options,
-            **({} if seconds is None else {"time_limit": max(seconds, 0.01)}),
-        )
-        has_point = results.solution_status != SolutionStatus.noSolution
-        if has_point:
-            results.solution_loader.load_vars()
-        return legacy_termination_condition_map[results.termination_condition], has_point, {}
+    def _call(self, model: Any, options: dict[str, Any], deadline: float) -> Outcome:
+        is_direct_scip = self._is_scip and hasattr(self._solver, "config")
+        with _ONE_AT_A_TIME, output_discarded() if is_direct_scip else nullcontext():
+            seconds = deadline - time.monotonic()
+            if seconds <= 0:
+                return TerminationCondition.maxTimeLimit, False, {}
+            if seconds < math.inf and "pounce" in self._name.lower():
+                # Pyomo's old interface only ends its process, and more than a second late.
+                options = {"max_wall_time": seconds, **options}
+            return call(self._solver, model, options, seconds if seconds < math.inf else None)
 
-    def _run_legacy(self, model: Any, options: dict[str, Any], seconds: float | None) -> _Result:
-        # The new interfaces raise if they are asked for duals that they don't have.
-        duals = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        if not hasattr(self._solver, "config") and not hasattr(model, "dual"):
-            model.dual = duals
-        with _settings_kept(self._solver):
-            results = self._solver.solve(
-                model,
-                tee=False,
-                load_solutions=False,
-                options=options,
-                **({} if seconds is None else {"timelimit": max(math.ceil(seconds), 1)}),
-            )
-        has_point = len(results.solution) > 0 and results.solver.status != SolverStatus.error
-        if has_point:
-            model.solutions.load_from(results)
-        return results.solver.termination_condition, has_point, dict(duals)
+
+def _name_of(solver: Any) -> str:
+    """APPSI's solvers have no name, and the factory calls each of their classes LegacySolver."""
+    name = vars(solver).get("type") or getattr(solver, "name", None)
+    kinds = (kind.__name__ for kind in type(solver).__mro__)
+    return str(name or next(kind for kind in kinds if not kind.startswith("Legacy")))
 
 
 def _has_unbounded_nonlinear_variable(flat: FlatNLP) -> bool:
     stacked = ca.vertcat(flat.objective, flat.rows)
     is_nonlinear = np.array(ca.which_depends(stacked, flat.variables, 2, False))
+    is_nonlinear[switching(stacked, flat.variables, JUMPS | KINKS)] = True
     return bool((is_nonlinear & np.isinf(flat.upper - flat.lower)).any())
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    """Discard the solver's output, and keep Pyomo from collecting it through a pipe.
-
-    SCIP holds the interpreter's lock while it runs, so nothing would empty that pipe, and a few
-    hundred warnings would hang the process for good.
-    """
-    mode = tee.OVERRIDE_CAPTURE_OUTPUT
-    for stream in filter(None, (sys.stdout, sys.stderr)):
-        stream.flush()
-    tee.OVERRIDE_CAPTURE_OUTPUT = CaptureOutputMode.DISABLE_FD_CAPTURE
-    try:
-        with (
-            LoggingIntercept(module="pyomo"),
-            tee.redirect_fd(1, synchronize=False),
-            tee.redirect_fd(2, synchronize=False),
-        ):
-            yield
-    finally:
-        tee.OVERRIDE_CAPTURE_OUTPUT = mode
-
-
-@contextmanager
-def _settings_kept(solver: Any) -> Iterator[None]:
-    """Pyomo's wrapper for the new interfaces keeps the arguments of each call as settings."""
-    if not isinstance(solver, LegacySolverWrapper):
-        yield
-        return
-    config = solver.config
-    settings = {name: config[name] for name in _CALL_SETTINGS if name in config}
-    options = config.solver_options.value()
-    try:
-        yield
-    finally:
-        for name in _CALL_SETTINGS:
-            if name in settings:
-                config[name] = settings[name]
-            elif name in config:
-                del config[name]
-        config.solver_options.reset()
-        config.solver_options.set_value(options)
 
 
 def _estimated_multipliers(flat: FlatNLP, point: Array) -> Array:

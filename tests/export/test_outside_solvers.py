@@ -1,14 +1,23 @@
 """The whole outer loop runs on solver objects from Pyomo."""
 
+import math
+import os
+import pickle
+
 import casadi as ca
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401
 import pytest
+from pyomo.common import tee
 from pyomo.contrib.solver.common.factory import SolverFactory as NewSolverFactory
 
 import sip_model as sm
+from sip_model.solvers.portable import portable
+from sip_model.solvers.pyomo_calls import options_on
 
+TOLERANCE = "primal_feasibility_tolerance"
 SOLVERS = [
     pytest.param(factory, name, id=f"{name}-{interface}")
     for name in ("scip_direct", "pounce")
@@ -102,3 +111,76 @@ def test_what_is_no_usable_solver_is_refused():
         m.solve(solver=object())
     with pytest.raises(sm.ModelError, match="not available"):
         m.solve(solver=pyo.SolverFactory("no_such_solver"))
+
+
+LP_SOLVERS = [
+    *SOLVERS,
+    pytest.param(pyo.SolverFactory, "appsi_highs", id="highs-appsi"),
+    pytest.param(pyo.SolverFactory, "highs", id="highs-legacy"),
+    pytest.param(NewSolverFactory, "highs", id="highs-new"),
+]
+PLAIN = sm.Exchange(reduction=False)
+
+
+def above_a_line(names=("x", "y")):
+    """The least x + y is 2."""
+    m = sm.Model()
+    variables = [m.variable(name, lb=-9, ub=9) for name in names]
+    m.minimize(sum(variables))
+    m.subject_to(sum(variables) >= 2 * m.index("t", sm.Interval(0, 1)))
+    return m, variables
+
+
+@pytest.mark.parametrize(("factory", "name"), LP_SOLVERS)
+def test_no_solver_prints_leaves_files_or_trips_over_names_and_redundant_rows(
+    factory, name, tmp_path, monkeypatch, capfd
+):
+    monkeypatch.chdir(tmp_path)
+    m, (dual, rc, slack) = above_a_line(["dual", "rc", "slack"])
+    m.subject_to([dual == 2, 2 * dual == 4, rc == 1, dual + rc == 3])
+    solver = factory(name)
+    before = settings_of(solver)
+    sol = m.solve(PLAIN, solver=solver, time_limit=math.inf)
+    assert sol.success and sol.value(slack) == pytest.approx(-1, abs=1e-6)
+    assert settings_of(solver) == before
+    assert capfd.readouterr() == ("", "") and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["appsi_highs", "highs"])
+@pytest.mark.parametrize(("own", "expected"), [({}, 1e-9), ({TOLERANCE: 1e-8}, 1e-8)])
+def test_our_tolerance_reaches_highs_unless_the_user_set_one(name, own, expected, monkeypatch):
+    seen, run = [], highspy.Highs.run
+    monkeypatch.setattr(
+        highspy.Highs,
+        "run",
+        lambda self: seen.append(self.getOptionValue(TOLERANCE)[1]) or run(self),
+    )
+    solver = pyo.SolverFactory(name)
+    solver.options.update(own)
+    assert above_a_line()[0].solve(PLAIN, solver=solver).success
+    assert set(seen) == {expected}
+
+
+def test_what_the_process_prints_during_a_call_gets_through(capfd):
+    solver, mode = pyo.SolverFactory("pounce"), tee.OVERRIDE_CAPTURE_OUTPUT
+    solve = solver.solve
+
+    def watched(*arguments, **keywords):
+        os.write(1, b"mine" if tee.OVERRIDE_CAPTURE_OUTPUT is mode else b"changed")
+        return solve(*arguments, **keywords)
+
+    solver.solve = watched
+    assert above_a_line()[0].solve("grid", solver=solver).success
+    assert capfd.readouterr() == ("mine", "")
+
+
+@pytest.mark.parametrize(("factory", "name"), LP_SOLVERS)
+def test_a_solver_travels_with_its_settings(factory, name):
+    solver = factory(name)
+    options = solver.options if hasattr(solver, "options") else solver.config.solver_options
+    options["own"] = 3
+    if hasattr(solver, "config"):
+        solver.config.time_limit = 77
+    twin = pickle.loads(pickle.dumps(portable(solver)))
+    assert type(twin) is type(solver) and options_on(twin)["own"] == 3
+    assert not hasattr(solver, "config") or twin.config.time_limit == 77
