@@ -1,19 +1,46 @@
-"""About how long a plugin may work on an NLP before it next looks at the clock."""
+"""About how long a solver may work on an NLP before it next looks at the clock."""
 
 from __future__ import annotations
+
+from collections.abc import Collection
 
 import casadi as ca
 import numpy as np
 
 from sip_model.solvers.capabilities import Plugin
 from sip_model.solvers.oracle import Oracle
+from transcriptions.nlp.builder import NLP, Sample
+
+# Of the second by which a solve may overrun its time limit, this much is for a solver's last step.
+GRACE = 0.5
 
 # Seconds on a slow core. An estimate that is too high only costs the start of a process.
+_TO_WRITE = 1e-6  # one instruction, by CasADi
+_TO_REWRITE = 3e-5  # one instruction, in Python
 _TO_DIFFERENTIATE = 1e-6  # one instruction, in one symbolic sweep
 _TO_EVALUATE = 1e-8  # one instruction
 _TO_FACTORIZE = 5e-9  # one multiplication, in the several factorizations of an iteration
 # By (variables + rows)³: an active-set method may take that many steps, each with a factorization.
 _TO_PIVOT = 1e-5
+
+
+def writing_seconds(nlp: NLP, without: Collection[Sample] = (), for_pyomo: bool = False) -> float:
+    """To flatten the NLP."""
+    is_rewritten = for_pyomo or nlp.keep_sparse or nlp.problem.may_kink_in_x
+    rate = _TO_REWRITE if is_rewritten else _TO_WRITE
+    return rate * (_sampled_instructions(nlp, without) + ca.n_nodes(nlp.own_rows))
+
+
+def own_solver_seconds(nlp: NLP) -> float:
+    """For a method that differentiates its sampled rows once, and its own by each variable."""
+    own = ca.n_nodes(nlp.own_rows) * len(nlp.start)
+    return float((_TO_WRITE + _TO_DIFFERENTIATE) * _sampled_instructions(nlp) + _TO_WRITE * own)
+
+
+def _sampled_instructions(nlp: NLP, without: Collection[Sample] = ()) -> float:
+    """What the other kinds cost to evaluate says nothing of the rows that they impose."""
+    pairs = ((nlp.problem.families[s.position], s) for s in nlp.samples if s not in without)
+    return sum(len(s.nodes) * family.cost for family, s in pairs if family.closed_form is not None)
 
 
 def may_outlast(seconds: float, oracle: Oracle, plugin: Plugin) -> bool:

@@ -22,6 +22,8 @@ from transcriptions.nlp.flat import FlatNLP, fingerprint
 _MANY_STEPS = 100_000
 # With fewer nonzeros than this share, as a spline's rows have, the written-out form is sparser.
 _DENSE = 0.3
+# Nonzeros are counted this far from the start, which is often 0 and hides what it multiplies.
+_NUDGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,7 @@ class Oracle:
 
 def oracle_of(nlp: NLP, may_keep_apart: bool) -> tuple[Oracle, FlatNLP]:
     """With the flat NLP that has its bounds, its start and its parameter values."""
-    may_keep_apart &= not (nlp.keep_sparse or nlp.problem.may_kink_in_x)
-    apart = [sample for sample in nlp.samples if may_keep_apart and _is_heavy(nlp, sample)]
+    apart = heavy_samples(nlp) if may_keep_apart else []
     curvature, rest = nlp.curvature, copy.copy(nlp)
     if curvature is not None and may_keep_apart and _is_heavy_matrix(curvature.factor):
         rest.curvature = None
@@ -83,13 +84,19 @@ def oracle_of(nlp: NLP, may_keep_apart: bool) -> tuple[Oracle, FlatNLP]:
     return oracle, replace(flat, parameter_values=np.concatenate(values))
 
 
+def heavy_samples(nlp: NLP) -> list[Sample]:
+    """Those worth mapping. Rows whose subexpressions are to be named must be written out."""
+    if nlp.keep_sparse or nlp.problem.may_kink_in_x:
+        return []
+    return [sample for sample in nlp.samples if _is_heavy(nlp, sample)]
+
+
 def _is_heavy(nlp: NLP, sample: Sample) -> bool:
     family, nodes = nlp.problem.families[sample.position], sample.nodes
     if len(nodes) * len(family.support) ** 2 < _MANY_STEPS or family.closed_form is None:
         return False
     some = nodes[:: max(len(nodes) // 8, 1)]
-    # Away from the start, which is often 0 and hides the terms that it multiplies.
-    x = np.clip(nlp.start + 0.0137, nlp.lower, nlp.upper)
+    x = np.clip(nlp.start + _NUDGE, nlp.lower, nlp.upper)
     slopes = family.linearize(x, nlp.problem.parameter_values, some)[1]
     return bool(np.count_nonzero(slopes) >= _DENSE * slopes.size)
 

@@ -8,6 +8,7 @@ import time
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -19,6 +20,8 @@ from scipy.optimize import nnls
 from sip_model.errors import ModelError
 from sip_model.export.graph import graph_of, with_values
 from sip_model.export.pyomo_model import PyomoNLP
+from sip_model.solvers.effort import writing_seconds
+from sip_model.solvers.in_time import solve_in_time
 from sip_model.solvers.portable import portable
 from sip_model.solvers.pyomo_calls import Outcome, call, is_legacy, options_on, output_discarded
 from sip_model.solvers.redundancy import solve_without_spare_rows
@@ -87,6 +90,10 @@ class OutsideSolver:
         return OutsideSolver, (portable(self._solver), self._options)
 
     def solve_round(self, nlp: NLP, seconds: float | None) -> Answer:
+        estimate = partial(writing_seconds, for_pyomo=True)
+        return solve_in_time(self._write_and_solve, nlp, seconds, estimate)
+
+    def _write_and_solve(self, nlp: NLP, seconds: float | None) -> Answer:
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         return solve_without_spare_rows(
             nlp, nlp.flatten(), lambda flat: self.solve(flat, deadline - time.monotonic())

@@ -17,9 +17,10 @@ import numpy as np
 from sip_model.errors import ModelError
 from sip_model.solvers.capabilities import PLUGINS, Plugin, plugin_named
 from sip_model.solvers.child import ChildError, in_child
-from sip_model.solvers.effort import may_outlast
+from sip_model.solvers.effort import GRACE, may_outlast, writing_seconds
+from sip_model.solvers.in_time import solve_in_time
 from sip_model.solvers.muting import muted
-from sip_model.solvers.oracle import Oracle, oracle_of
+from sip_model.solvers.oracle import Oracle, heavy_samples, oracle_of
 from sip_model.solvers.redundancy import solve_without_spare_rows
 from sip_model.solvers.user_options import UserOptions, cause_of
 from transcriptions.expressions.batch import Array
@@ -30,8 +31,6 @@ from transcriptions.problem.sizes import objective_factor
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12
 _KEPT_SOLVERS = 6
-# Of the second by which a solve may overrun its time limit, this much is for a plugin's last step.
-_GRACE = 0.5
 # The share of the time left that one call of a plugin gets. The next round goes on from there.
 _CLOCK_SHARE = 0.95
 
@@ -70,6 +69,12 @@ class PluginSolver:
         self._may_move = not any(isinstance(value, ca.Function) for value in given.values())
 
     def solve(self, nlp: NLP, seconds: float | None) -> Answer:
+        return solve_in_time(self._write_and_solve, nlp, seconds, self._writing_seconds)
+
+    def _writing_seconds(self, nlp: NLP) -> float:
+        return writing_seconds(nlp, heavy_samples(nlp) if self._may_keep_apart else [])
+
+    def _write_and_solve(self, nlp: NLP, seconds: float | None) -> Answer:
         deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         oracle, flat = oracle_of(nlp, self._may_keep_apart)
         return solve_without_spare_rows(nlp, flat, partial(self._solve, nlp, oracle, deadline))
@@ -79,7 +84,7 @@ class PluginSolver:
         if seconds <= 0:
             return _no_answer(flat, Exit.LIMIT, "no time was left")
         ours = _ipopt_options(nlp, len(flat.row_lower)) if plugin.name == "ipopt" else {}
-        allowed = seconds + _GRACE
+        allowed = seconds + GRACE
         if plugin.clock is not None and seconds < math.inf:
             # The clock only starts once the solver is built, so some time is kept back for that.
             ours[plugin.clock] = rounded_down(_CLOCK_SHARE * seconds)
@@ -87,7 +92,7 @@ class PluginSolver:
         job = _Job(plugin, oracle, self._options.over(ours), _arguments(flat))
         if seconds < math.inf and self._may_move and may_outlast(allowed, oracle, plugin):
             try:
-                return in_child(job.run, deadline + _GRACE / 2, not self._options.ask_for_output)
+                return in_child(job.run, deadline + GRACE / 2, not self._options.ask_for_output)
             except TimeoutError:
                 return _no_answer(flat, Exit.LIMIT, "the time ran out")
             except ChildError as error:

@@ -159,6 +159,10 @@ class NLP(_Parts):
         return self.keep_finite and self.objective is self.problem.objective and not has_own
 
     @property
+    def own_rows(self) -> ca.SX:
+        return ca.vcat([ca.SX(0, 1), *(part.expression for part in self._rows)])
+
+    @property
     def _finite_count(self) -> int:
         return len(self.problem.finite.origins) if self.keep_finite else 0
 
