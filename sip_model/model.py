@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from sip_model.driver.final_check import final_check
+from sip_model.driver.final_check import check_point
 from sip_model.driver.history import Round
 from sip_model.driver.settings import Certify, Settings, require
 from sip_model.driver.starts import Start
@@ -30,7 +30,6 @@ from sip_model.strategies.methods import Method
 from sip_model.strategies.multistart import solve_from_many
 from sip_model.strategies.solve import first_nlp
 from sip_model.strategies.tasks import Task, run_all
-from sip_model.worst_case.search import Search
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem
 
@@ -139,11 +138,9 @@ class Model(SecondStage):
         settings, problem = Settings(tol=tol, certify=certify), self._problem()
         with blaming("check"):
             x = as_point(problem, values, partial=False)
-        search = Search(problem, settings.seed)
         with np.errstate(all="ignore"):
-            first = search.at(x, thorough=problem.has_epigraph).tight
-            point, proof = final_check(search, first.x, first.seeds, settings, None)
-            return Check(self._reformulated, point, proof, tol)
+            point, proof = check_point(problem, x, (), settings, None)
+            return Check(self._reformulated, point, proof, tol, needs_proof=certify is True)
 
     def _problem(self, changes: dict[str, Array] | None = None) -> Problem:
         """The model at its parameter values. What was compiled lasts until the next declaration."""

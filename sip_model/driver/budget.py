@@ -4,16 +4,10 @@ from __future__ import annotations
 
 import time
 
+from sip_model.driver import endings
+from sip_model.driver.endings import StopError
 from sip_model.driver.history import LOG_HEADER, Round, log_line
 from sip_model.driver.settings import Settings
-from sip_model.status import Status
-
-
-class StopError(Exception):
-    """The solve must end now, with the best point so far."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
 
 
 class Budget:
@@ -22,7 +16,7 @@ class Budget:
         self._began = time.monotonic()
         self.deadline = None if settings.time_limit is None else self._began + settings.time_limit
         self.history: list[Round] = []
-        self._told_to_stop = False
+        self._rounds, self._told_to_stop = 0, False
 
     @property
     def elapsed(self) -> float:
@@ -34,22 +28,15 @@ class Budget:
 
     def require_time(self) -> None:
         if self.seconds_left == 0:
-            raise StopError(
-                Status.time_limit,
-                f"The time limit of {self._settings.time_limit:g} s ran out. "
-                "Raise time_limit, or go on with warm_start.",
-            )
+            raise StopError(endings.OUT_OF_TIME.saying(seconds=self._settings.time_limit))
 
-    def require_round(self) -> None:
+    def require_round(self, is_counted: bool = True) -> None:
         if self._told_to_stop:
-            raise StopError(Status.failed, "The callback stopped the solve.")
+            raise StopError(endings.CALLED_OFF)
         self.require_time()
-        if len(self.history) >= self._settings.max_rounds:
-            raise StopError(
-                Status.iteration_limit,
-                f"The limit of {self._settings.max_rounds} rounds was reached. "
-                "Raise max_rounds, go on with warm_start, or try another method.",
-            )
+        if is_counted and self._rounds >= self._settings.max_rounds:
+            raise StopError(endings.OUT_OF_ROUNDS.saying(rounds=self._settings.max_rounds))
+        self._rounds += is_counted
 
     def record(self, record: Round) -> None:
         if self._settings.verbose:

@@ -9,12 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sip_model.driver.settings import Settings
+from sip_model.reformulations.scaling import Scaling
+from sip_model.reformulations.sizes import index_sizes
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Peaks
+from transcriptions.problem import Peaks, Problem
 
 if TYPE_CHECKING:
     from sip_model.worst_case.proof import Proof
+
+
+def search_for(problem: Problem, settings: Settings, deadline: float | None) -> Search:
+    return Search(problem, settings.seed, deadline)
 
 
 def final_check(
@@ -43,6 +49,17 @@ def final_check(
         if point.violation <= settings.tol:
             point = _with_witnesses(point, proof.counterexamples)
     return point, proof
+
+
+def check_point(
+    problem: Problem, x: Array, seeds: Sequence[Array], settings: Settings, deadline: float | None
+) -> tuple[Point, Proof | None]:
+    """The final check of any point in the user's units, with the sets in natural coordinates."""
+    scaling = Scaling(problem, index_sizes(problem, x))
+    search = search_for(scaling.problem, settings, deadline)
+    first = search.at(x, scaling.scaled_seeds(tuple(seeds)), thorough=problem.has_epigraph).tight
+    point, proof = final_check(search, first.x, first.seeds, settings, deadline)
+    return scaling.original_point(point), proof
 
 
 def _with_witnesses(point: Point, witnesses: Mapping[int, Array]) -> Point:

@@ -10,9 +10,10 @@ from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 from transcriptions.problem import Step
-from transcriptions.problem.sizes import bound_sizes, objective_size
 
 _PATIENCE = 3
+# A looser tol is about feasibility, and must not cost the objective more digits than this.
+_LOOSEST_TOL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -49,37 +50,31 @@ def gaps(point: Point, step: Step) -> Gaps:
     return Gaps(slack, overshoot, float(worst))
 
 
-class OptimalityTest:
-    """Whether the solution of an NLP is a solution of the problem."""
+class Convergence:
+    """Whether the solution of an NLP is a solution of the problem, or as near to one as it gets.
 
-    def __init__(self, tol: float) -> None:
-        self._tol, self._least_overshoot, self._patience = tol, np.inf, _PATIENCE
+    In the second case it `has_stalled`.
+    """
 
-    def passes(self, nlp: NLP, point: Point, gaps: Gaps) -> bool:
-        share = 0.1 * min(self._tol, 1e-4)
+    def __init__(self, tol: float, objective_floor: float) -> None:
+        self._tol, self._floor = tol, objective_floor
+        self._least_overshoot, self._patience, self.has_stalled = np.inf, _PATIENCE, False
+
+    def has_ended(self, nlp: NLP, point: Point, gaps: Gaps) -> bool:
+        share = 0.1 * min(self._tol, _LOOSEST_TOL)
         if point.violation > self._tol or gaps.slack > share * max(abs(point.objective), 1.0):
             return False
-        accuracy = share * _objective_scale(point)
+        accuracy = share * max(abs(point.objective), self._floor)
         if nlp.curvature and nlp.curvature.holds_back(point.x, accuracy):
             return False
-        # Within tol, a constraint of tiny scale can still be badly broken. Go on while that helps.
+        # Within tol, a constraint that is faint at x can still be badly broken.
         overshoot = max(gaps.overshoot / accuracy, distance(point) / self._tol)
         if overshoot > 0.9 * self._least_overshoot:
             self._patience -= 1
         else:
             self._least_overshoot, self._patience = overshoot, _PATIENCE
-        return overshoot <= 1 or self._patience <= 0
-
-
-def _objective_scale(point: Point) -> float:
-    """1, unless the objective's size or its gradient's says otherwise."""
-    if abs(point.objective) >= 1:
-        return abs(point.objective)
-    gradient = point.problem.finite.gradients(point.x, point.problem.parameter_values)[0]
-    slope = np.abs(gradient * bound_sizes(point.problem)).max()
-    if (scale := float(np.fmax(min(1.0, slope), abs(point.objective)))) < 1e-2:
-        return max(scale, 1e-2 * min(1.0, objective_size(point.problem, point.x)))
-    return scale
+        self.has_stalled = overshoot > 1 and self._patience <= 0
+        return overshoot <= 1 or self.has_stalled
 
 
 def violated(point: Point) -> tuple[Array, Array]:

@@ -27,6 +27,9 @@ class Nodes:
         self._nodes = []
         for family in families:
             key = family.domain, _first_count(family, len(families), are_cheap)
+            if (own := family.first_nodes(x, search.problem.parameter_values)) is not None:
+                self._nodes.append(own)
+                continue
             if key not in spreads:
                 spreads[key] = search.spread(family.domain, x, key[1])
             # Where g is −∞, as log 0 makes it, the constraint holds but a solver would stumble.

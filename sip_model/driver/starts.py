@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sip_model.reformulations.sizes import Sizes
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem, Step
@@ -14,11 +15,15 @@ from transcriptions.problem import Problem, Step
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A point, with the peaks and the multipliers that an earlier solve found near it."""
+    """A point, with the peaks and the multipliers that an earlier solve found near it.
+
+    `sizes` are the natural ones of that solve.
+    """
 
     x: Array
     seeds: tuple[Array, ...] = ()
     step: Step | None = None
+    sizes: Sizes | None = None
 
 
 def spread_starts(problem: Problem, around: Array, count: int, seed: int) -> Array:

@@ -8,6 +8,12 @@ from sip_model.solvers.plugins import HORIZON
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 
+_FIRST_RADIUS = 10.0
+# Steps of more than this many sizes are for reaching a feasible point only.
+_MOST_RADIUS = 100.0
+# An interior-point solver ends within this share of the box from a side that stops it.
+_ON_SIDE = 1e-3
+
 
 class StepBox:
     """Holds each xᵢ within `radius`·max(1, |xᵢ|) of the NLP's start; with no radius, it is off."""
@@ -32,16 +38,16 @@ class StepBox:
     def touches(self, nlp: NLP, x: Array) -> bool:
         if self.radius is None:
             return False
-        near = 1e-3 * np.minimum(nlp.upper - nlp.lower, np.maximum(np.abs(x), 1.0))
+        near = _ON_SIDE * np.minimum(nlp.upper - nlp.lower, np.maximum(np.abs(x), 1.0))
         below = (x <= nlp.lower + near) & (nlp.lower > nlp.problem.lower)
         above = (x >= nlp.upper - near) & (nlp.upper < nlp.problem.upper)
         return bool((below | above).any())
 
-    def close(self, radius: float) -> bool:
+    def close(self) -> bool:
         """Turn the box on, if it was off."""
         was_off = self.radius is None
         if was_off:
-            self.radius = radius
+            self.radius = _FIRST_RADIUS
         return was_off
 
     def widen(self) -> bool:
@@ -56,4 +62,4 @@ class StepBox:
             self.radius = 0.5 if self.radius is None else min(self.radius, 2.0) / 4
         self._streak = self._streak + 1 if on_box and accepted else 0
         if self.radius is not None and self._streak:
-            self.radius = min(self.radius * 2**self._streak, max(self.radius, 100.0))
+            self.radius = min(self.radius * 2**self._streak, max(self.radius, _MOST_RADIUS))

@@ -64,15 +64,16 @@ def least_violation(problem: Problem) -> Problem:
     )
 
 
-def tightened(problem: Problem, margin: float) -> Problem:
-    """Every inequality must hold with `margin` to spare."""
-
-    def room(origin: Origin) -> float:
-        return 0.0 if origin.is_equality or origin.bounds_objective else margin
-
-    rows = column([row + room(origin) for row, origin in _finite_rows(problem)])
-    families = tuple(
-        f.restated(_shift(problem, f.domain, None, room(f.origin)), f.origin)
-        for f in problem.families
+def tightened(problem: Problem, margins: Array) -> Problem:
+    """Every inequality must hold with its margin to spare; there is one for each of `origins`."""
+    is_equality = np.array([origin.is_equality for origin in problem.origins], dtype=bool)
+    margins, count = (
+        margins * ~(is_equality | problem.bounds_objective),
+        len(problem.finite.origins),
     )
-    return replace(problem, finite=replace(problem.finite, rows=rows), families=families, cache={})
+    families = tuple(
+        family.restated(_shift(problem, family.domain, None, margin), family.origin)
+        for family, margin in zip(problem.families, margins[count:].tolist(), strict=True)
+    )
+    finite = replace(problem.finite, rows=problem.finite.rows + ca.DM(margins[:count]))
+    return replace(problem, finite=finite, families=families, cache={})

@@ -41,10 +41,15 @@ class Check:
     """What `Model.check` returns. A `Solution` is one too."""
 
     def __init__(
-        self, declared: Declarations, point: Point, proof: Proof | None, tol: float
+        self,
+        declared: Declarations,
+        point: Point,
+        proof: Proof | None,
+        tol: float,
+        needs_proof: bool = False,
     ) -> None:
         self._declared, self._point, self._proof, self._tol = declared, point.tight, proof, tol
-        self._is_copy = False
+        self._is_copy, self._needs_proof = False, needs_proof
 
     @property
     def objective(self) -> float:
@@ -58,8 +63,17 @@ class Check:
 
     @property
     def feasible(self) -> bool:
-        """Whether `max_violation` is at most tol, by a search that finished or by a proof."""
-        return self.proven or (self.max_violation <= self._tol and not self._point.doubt)
+        """Whether `max_violation` is at most tol, by a proof or by an undisputed search.
+
+        After `check(certify=True)`, only a proof counts.
+        """
+        return self.proven or (self.max_violation <= self._tol and not self._doubt)
+
+    @property
+    def _doubt(self) -> str:
+        if self._proof is not None and (self._proof.is_adverse or self._needs_proof):
+            return self._proof.reason
+        return self._point.doubt
 
     @property
     def proven(self) -> bool:
@@ -120,7 +134,7 @@ class Check:
         if self.feasible:
             return "Feasible."
         if self.max_violation <= self._tol:
-            return f"Not known to be feasible: {self._point.doubt}."
+            return f"Not known to be feasible: {self._doubt}."
         return f"Not feasible: {self._point.describe_worst()}."
 
     def _facts(self) -> Rows:

@@ -44,7 +44,7 @@ class Solution(Check):
 
     @property
     def success(self) -> bool:
-        """The method converged, and the final check found no violation above tol."""
+        """The method converged, and the checks of feasibility and of optimality agree."""
         return self.status is Status.optimal and self.feasible
 
     @property
@@ -64,6 +64,15 @@ class Solution(Check):
     @property
     def seconds(self) -> float:
         return self._result.seconds
+
+    @property
+    def optimality_residual(self) -> float:
+        """What the check of the first-order conditions left, relative to the objective.
+
+        It is at most 1e-5, or ten times a larger tol, at an optimal point, and infinite if the
+        solve didn't get as far as that check.
+        """
+        return self._result.best.residual
 
     @property
     def strict_cost(self) -> float | None:
@@ -165,7 +174,7 @@ class Solution(Check):
         """Variables carry over by name; peaks and multipliers too, if the structure is the same."""
         point, known = self._point, {block.name for block in problem.variables}
         if point.problem.finite is problem.finite and np.isfinite(point.x).all():
-            return Start(point.x, tuple(point.seeds), self._result.best.step)
+            return self._result.as_start
         blocks = [block for block in point.problem.variables if block.name in known]
         if not blocks:
             raise InputError("it shares no variable name with this model")

@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from sip_model.driver.budget import Budget
+from sip_model.driver.final_check import search_for
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
+from sip_model.reformulations.scaling import Scaling
+from sip_model.reformulations.sizes import index_sizes
 from sip_model.reformulations.variants import tightened
 from sip_model.status import Status
 from sip_model.strategies.methods import Method
 from sip_model.strategies.solve import Result, solve
-from sip_model.worst_case.search import Search
 from transcriptions.problem import Problem
 
 # In multiples of tol.
@@ -29,20 +31,26 @@ def solve_strictly(
     plain = latest = solve(problem, method, start, relaxed, budget)
     if plain.status is not Status.optimal:
         return plain
-    search, obstacle = Search(problem, settings.seed), ""
+    with np.errstate(all="ignore"):
+        scaling = Scaling(problem, index_sizes(problem, plain.best.point.x))
+    search, obstacle = search_for(scaling.problem, settings, budget.deadline), ""
+    # A margin is in each row's natural unit, or it could swamp a faint one.
+    units = plain.sizes.units if plain.sizes else np.ones(len(problem.origins))
     for margin in (share * settings.tol for share in _MARGINS):
         if margin:
             budget.say(f"Tightening every inequality by {margin:g}.")
-            warm = Start(latest.best.point.x, tuple(latest.best.point.seeds), latest.best.step)
             inner = replace(relaxed, tol=min(margin / 2, settings.tol))
-            latest = solve(tightened(problem, margin), method, warm, inner, budget)
+            latest = solve(
+                tightened(problem, margin * units), method, latest.as_start, inner, budget
+            )
             if latest.status is not Status.optimal:
                 obstacle = f"with a margin of {margin:g} the solve ended as {latest.status.value!r}"
                 break
         with np.errstate(all="ignore"):
-            point = search.at(latest.best.point.x, latest.best.point.seeds, thorough=True).tight
+            seeds = scaling.scaled_seeds(latest.as_start.seeds)
+            point = search.at(latest.best.point.x, seeds, thorough=True).tight
             proof = prove(
-                problem,
+                scaling.problem,
                 point.x,
                 0.0,
                 equality_tol=settings.tol,
@@ -56,7 +64,7 @@ def solve_strictly(
                 f"{latest.message} Every inequality is proven to hold strictly, with no tolerance. "
                 f"A margin of {margin:g} achieved that, at a cost of {cost:.3g} in the objective."
             )
-            best = replace(latest.best, point=point, proof=proof)
+            best = replace(latest.best, point=scaling.original_point(point), proof=proof)
             return replace(latest, message=message, best=best, strict_cost=cost)
         obstacle = proof.reason
     is_limit = latest.status in (Status.time_limit, Status.iteration_limit)

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from sip_model.driver.budget import Budget
-from sip_model.driver.run import Candidate
+from sip_model.driver.candidate import Candidate
+from sip_model.driver.endings import INTERRUPTED
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
 from sip_model.pickling import pack, unpack
 from sip_model.status import Status
 from sip_model.strategies.methods import Method
-from sip_model.strategies.solve import INTERRUPTED, Result, solve
+from sip_model.strategies.solve import Result, solve
 from sip_model.strategies.strict import solve_strictly
 from sip_model.worst_case.search import Search
 from transcriptions.problem import Problem
@@ -65,13 +66,13 @@ def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> 
                     errors.append(outcome)
                     outcome = task.failure(f"The solve raised {type(outcome).__name__}: {outcome}")
                 results.append(outcome)
-                if outcome.message.startswith(INTERRUPTED):
+                if outcome.message.startswith(INTERRUPTED.message):
                     break
         except KeyboardInterrupt:
             pass
     if len(errors) == len(tasks):
         raise errors[0]
-    return results + [task.failure(INTERRUPTED) for task in tasks[len(results) :]]
+    return results + [task.failure(INTERRUPTED.message) for task in tasks[len(results) :]]
 
 
 def _serially(tasks: Sequence[Task]) -> Iterator[Result | Exception]:

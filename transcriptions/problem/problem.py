@@ -78,6 +78,10 @@ class Problem:
     def objective(self) -> ca.SX:
         return self.finite.objective
 
+    def entry_name(self, entry: int) -> str:
+        names = [name for block in self.variables for name in block.entry_names()]
+        return names[entry] if entry < len(names) else "an auxiliary variable"
+
     @cached_property
     def origins(self) -> tuple[Origin, ...]:
         """Of the finite rows, and then of the families."""
