@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -178,13 +178,16 @@ class Builder:
         self._constraint_names.add(name)
         return statement.handle
 
-    def minimize(self, expression: Any) -> None:
-        """Set the objective, which holds no index. It replaces any earlier one."""
-        self._set_objective("minimize", expression, maximize=False, worst_case=False)
+    def minimize(self, expression: Any, at: Mapping[str, Any] | None = None) -> None:
+        """Set the objective, which replaces any earlier one.
 
-    def maximize(self, expression: Any) -> None:
+        If it depends on indices, `at` gives the nominal value of each by name.
+        """
+        self._set_objective("minimize", expression, maximize=False, worst_case=False, at=at)
+
+    def maximize(self, expression: Any, at: Mapping[str, Any] | None = None) -> None:
         """Like `minimize`."""
-        self._set_objective("maximize", expression, maximize=True, worst_case=False)
+        self._set_objective("maximize", expression, maximize=True, worst_case=False, at=at)
 
     def minimize_worst_case(self, expression: Any) -> Constraint:
         """Minimize the largest value of `expression` over its indices and its entries.
@@ -206,7 +209,9 @@ class Builder:
         with blaming("Model"):
             return ca.SX(self._declared.named(name).symbol)
 
-    def _set_objective(self, call: str, value: Any, maximize: bool, worst_case: bool) -> Constraint:
+    def _set_objective(
+        self, call: str, value: Any, maximize: bool, worst_case: bool, at: Any = None
+    ) -> Constraint:
         with blaming(f"The objective in {call}"):
             expression = as_expression(value, "it")
             if expression.is_empty() or not (worst_case or expression.is_scalar()):
@@ -218,12 +223,24 @@ class Builder:
                     raise InputError("it is a comparison: pass those to subject_to")
                 rows.append(Row(entry, k))
             statement = self._statement("objective", expression, rows)
-            if statement.indices and not worst_case:
-                raise InputError(
-                    f"it holds the index {statement.indices[0].name!r}: use {call}_worst_case"
-                )
-        self._declared = replace(self._declared, objective=statement, maximize=maximize)
+            nominal = None if worst_case else self._index_values({} if at is None else at)
+            for index in statement.indices:
+                if nominal is not None and index.name not in nominal:
+                    raise InputError(f"it holds the index {index.name!r}: use {call}_worst_case")
+        self._declared = replace(
+            self._declared, objective=statement, maximize=maximize, nominal=nominal
+        )
         return statement.handle
+
+    def _index_values(self, at: Any) -> dict[str, Array]:
+        if not isinstance(at, Mapping) or not all(isinstance(name, str) for name in at):
+            raise InputError("at must map the names of indices to values, as in at={'k': 1.0}")
+        values = {}
+        for name, value in at.items():
+            if not isinstance(index := self._declared.named(name), Index):
+                raise InputError(f"at names {name!r}, which is not an index")
+            values[name] = as_finite_numbers(value, index.shape, f"at[{name!r}]")
+        return values
 
     def _constraint(self, name: str, item: Any, directions: list[Index]) -> Statement:
         """A matrix inequality gains an index, which joins `directions`."""

@@ -114,6 +114,8 @@ class Statement:
     """A constraint, or an objective. The rows of an objective are pieces to be made small.
 
     The rows of another `kind` than `explicit` are families even with no index, on a single point.
+    Rows are missing from one that `is_solved` for states, and from one that was `merged_into` the
+    constraint at another position.
     """
 
     handle: Constraint
@@ -123,6 +125,8 @@ class Statement:
     indices: tuple[Index, ...]
     kind: Kind = explicit
     bounds_objective: bool = False
+    is_solved: bool = False
+    merged_into: int | None = None
 
     @property
     def is_finite(self) -> bool:
@@ -163,6 +167,8 @@ class Declarations:
     definitions: tuple[Definition, ...] = ()
     states: tuple[State, ...] = ()
     recourse: tuple[Recourse, ...] = ()
+    # The values of indices at which the objective counts, by name; None for its worst case.
+    nominal: Mapping[str, Array] | None = None
     # The unit vectors of `psd`: indices of one constraint each, which nothing else can observe.
     directions: tuple[Index, ...] = ()
     # What stands for each symbol of an `Opti`, by that symbol's name.

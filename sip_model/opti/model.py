@@ -72,9 +72,12 @@ class OptiModel(Model):
             return Semidefinite(self._translated(value.matrix))
         return translated(value, self._declared.aliases)
 
-    def _set_objective(self, call: str, value: Any, maximize: bool, worst_case: bool) -> Constraint:
+    def _set_objective(
+        self, call: str, value: Any, maximize: bool, worst_case: bool, at: Any = None
+    ) -> Constraint:
         with blaming(f"The objective in {call}"):
-            return super()._set_objective(call, self._translated(value), maximize, worst_case)
+            at = at and keyed_by_name(at)
+            return super()._set_objective(call, self._translated(value), maximize, worst_case, at)
 
     def _parameter_value(self, parameter: Any, value: Any) -> dict[str, Array]:
         """As in `Opti.set_value`, it may be any selection of the parameters' entries."""

@@ -9,15 +9,19 @@ from sip_model.reformulations.epigraph import epigraph
 from sip_model.reformulations.erfinv import refine_erfinv
 from sip_model.reformulations.kinks import split_kinks
 from sip_model.reformulations.limits import cancel_singularities
+from sip_model.reformulations.stages import decision_rules, eliminate_states, nominal_objective
 from sip_model.reformulations.tables import expand_tables
 
 # Each returns its argument if it has nothing to do. One that eliminates symbols adds a
 # `Definition` of them, and one that finds the model ill-formed raises `ModelError`.
 CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
     refine_erfinv,
+    decision_rules,
     split_kinks,
     expand_tables,
     cancel_singularities,
+    eliminate_states,
+    nominal_objective,
     epigraph,
 )
 

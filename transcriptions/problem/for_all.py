@@ -190,6 +190,10 @@ class ForAll(ABC):
         """What a NaN at `point` means, to follow the constraint's name."""
         return "is undefined (NaN or inf)"
 
+    def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
+        """What a violation at `point` means, if it is more than g being too large there."""
+        return None
+
     def restated(self, change: Restatement, origin: Origin) -> ForAll:
         """The same constraint in the terms of a reformulated problem."""
         return _Restated(self, change, origin)
@@ -383,6 +387,9 @@ class _Restated(ForAll):
 
     def describe_undefined(self, x: Array, p: Array, point: Array) -> str:
         return self._old.describe_undefined(*self._as_before(x, p, point))
+
+    def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
+        return self._old.describe_violation(*self._as_before(x, p, point))
 
     def has(self, operations: frozenset[int], of_index: bool) -> bool:
         return self._old.has(operations, of_index)

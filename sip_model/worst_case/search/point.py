@@ -107,6 +107,7 @@ class Point:
         if amount == np.inf:
             known = self.peaks[worst - count].doubt
             state = known or family.describe_undefined(self.x, problem.parameter_values, at[0])
+        state = family.describe_violation(self.x, problem.parameter_values, at[0]) or state
         index = family.domain.chart(self.x, problem.parameter_values, at)[0][0]
         shown = ", ".join([*(f"{value:.8g}" for value in index[:8]), *["…"][: len(index) > 8]])
         shown = shown if len(index) == 1 else f"({shown})"

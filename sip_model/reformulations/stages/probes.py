@@ -1,0 +1,147 @@
+"""Evaluate equations at ordinary values of their symbols, to see which depend on which."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from sip_model.inputs.values import column
+from sip_model.modelling.declarations import Declarations, Dependent, Variable
+from sip_model.reformulations.stages.geometry import typical
+from sip_model.reformulations.stages.rewriting import keys_in, stacked
+from transcriptions.expressions.batch import Array, Batch, Single, dense
+from transcriptions.expressions.operations import JUMPS, KINKS, holds
+
+_POINTS = 4
+# Values are moved off their starts by about this share, since starts are often special.
+_JITTER = 0.1
+# Relative to an equation's slopes.
+_SOLVED = 1e-8
+
+
+class Probes:
+    def __init__(self, declared: Declarations) -> None:
+        self._declared = declared
+
+    @cached_property
+    def adjustable(self) -> set[int]:
+        """The symbols whose values may be just such that an extra equation holds: recourse,
+        parameters, and variables that are tied by equalities."""
+        declared = self._declared
+        states = {key for state in declared.states for key in state.hashes}
+        keys = {key for s in (*declared.parameters, *declared.recourse) for key in s.hashes}
+        for definition in declared.definitions:
+            keys.update(key for v in getattr(definition, "coefficients", ()) for key in v.hashes)
+        for statement in declared.constraints:
+            held = keys_in(stacked(row for row in statement.rows if row.is_equality))
+            if statement.is_finite and not held & states:
+                keys |= held
+        return keys
+
+    def fingerprints(self, residuals: ca.SX) -> Array | None:
+        """Each equation's values and slopes at several points, as one row.
+
+        None if those can't be trusted to tell equations apart.
+        """
+        symbols = column(ca.symvar(residuals))
+        usual = self._values(symbols)
+        noise = np.random.default_rng(0).uniform(0, _JITTER, (_POINTS, len(usual)))
+        points = usual + noise * np.where(usual == 0, 1.0, abs(usual))
+        batch = Batch(
+            [], [symbols], [dense(ca.horzcat(residuals, ca.jacobian(residuals, symbols)))]
+        )
+        found = batch(points)[0].reshape(_POINTS, -1, residuals.numel())
+        table = found[np.isfinite(found).all(axis=(1, 2))].reshape(-1, residuals.numel()).T
+        if not table.size:
+            return None
+        # Equations that agree on one side of a kink may differ on the other.
+        switches = (
+            [
+                holds(ca.Function("row", [symbols], [row]), KINKS | JUMPS)
+                for row in residuals.nonzeros()
+            ]
+            if holds(batch.function, KINKS | JUMPS)
+            else []
+        )
+        marks = np.eye(len(table))[:, np.flatnonzero(switches)]
+        return np.hstack([table, marks * abs(table).max(axis=1, keepdims=True)])
+
+    def jacobian(self, residuals: ca.SX, states: ca.SX, z: Array) -> Array:
+        slopes = dense(ca.jacobian(self._in_states(residuals, states), states).T)
+        return Single([states], slopes)(z).reshape(-1, len(z))
+
+    def least_squares(self, residuals: ca.SX, states: ca.SX) -> tuple[Array, bool]:
+        """The states that come nearest to meeting the equations, and whether they do."""
+        from scipy.optimize import least_squares
+
+        z, rows = self._values(states), self._in_states(residuals, states)
+        z = z + (z == 0) * _JITTER
+        values, slopes = (
+            Single([states], dense(rows)),
+            Single([states], dense(ca.jacobian(rows, states).T)),
+        )
+
+        def sizes(at: Array) -> Array:
+            return abs(slopes(at).reshape(-1, len(z))) @ np.maximum(abs(at), 1e-3 * abs(z)) + 1e-300
+
+        if not np.isfinite(values(z) / (units := sizes(z))).all():
+            return z, False
+        found = least_squares(
+            lambda at: values(at) / units,
+            z,
+            lambda at: np.nan_to_num(slopes(at).reshape(-1, len(z)) / units[:, None]),
+            x_scale=abs(z),
+            ftol=1e-14,
+            xtol=1e-14,
+            gtol=1e-15,
+            max_nfev=100,
+        ).x
+        return found, bool((abs(values(found)) <= _SOLVED * sizes(found)).all())
+
+    def _in_states(self, residuals: ca.SX, states: ca.SX) -> ca.SX:
+        own = keys_in(states)
+        others = column([s for s in ca.symvar(residuals) if s.element_hash() not in own])
+        return ca.substitute(residuals, others, ca.SX(self._values(others)))
+
+    def _values(self, symbols: ca.SX) -> Array:
+        return np.array([self._usual[symbol.element_hash()] for symbol in symbols.nonzeros()])
+
+    @cached_property
+    def _usual(self) -> dict[int, float]:
+        """A value for every symbol, within its bounds or its set."""
+        declared, random = self._declared, np.random.default_rng(0)
+        usual = {
+            key: 1 + _JITTER * random.random() for p in declared.parameters for key in p.hashes
+        }
+        chosen: list[Variable | Dependent] = [*declared.variables, *declared.recourse]
+        for symbol in chosen:
+            sizes = np.where(symbol.start == 0, 1.0, abs(symbol.start))
+            moved = symbol.start + _JITTER * sizes * random.uniform(-1, 1, len(sizes))
+            usual.update(zip(symbol.hashes, moved.clip(symbol.lower, symbol.upper), strict=True))
+        for state in declared.states:
+            usual.update(zip(state.hashes, state.start, strict=True))
+        for index in (*declared.indices, *declared.directions):
+            data = column(ca.symvar(value := dense(typical(index))))
+            numbers = np.array([usual[symbol.element_hash()] for symbol in data.nonzeros()])
+            usual.update(zip(index.hashes, Single([data], value)(numbers), strict=True))
+        return usual
+
+
+def independent_rows(table: Array, threshold: float = 1e-12) -> list[int]:
+    """The rows that are no combination of earlier ones, whatever the scale of rows and columns."""
+    table = np.nan_to_num(table, posinf=0.0, neginf=0.0)
+    table = table[:, table.any(axis=0)]
+    for axis in (1, 0, 1):
+        table = table / (np.linalg.norm(table, axis=axis, keepdims=True) + 1e-300)
+    basis = np.zeros_like(table)
+    kept: list[int] = []
+    for position, row in enumerate(table):
+        known = basis[: len(kept)]
+        for _ in range(2):  # The second pass removes what rounding left of the first.
+            row = row - (known @ row) @ known
+        if (length := np.linalg.norm(row)) > threshold:
+            basis[len(kept)] = row / length
+            kept.append(position)
+    return kept

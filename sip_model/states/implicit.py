@@ -1,0 +1,157 @@
+"""The kinds of for-all constraint on states that only Newton's method can find."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from sip_model.states.folds import NEAR
+from sip_model.states.peaks import frugal_peaks
+from sip_model.states.sensitivity import MARGIN_WEIGHT, By, Composed
+from sip_model.states.setting import Setting, SystemFamily
+from transcriptions.expressions.batch import Array
+from transcriptions.problem import Origin, Peaks, Scope
+from transcriptions.problem.for_all import Inquiry
+
+NO_STATE = "has no state (the equations have no solution on the branch that init picks)"
+
+# Beyond these, the usual samples of a search would take seconds.
+_COSTLY = 5_000
+_CROWD = 30
+# The step of a second difference, as a share of the set.
+_STENCIL = 1e-4
+
+
+class _OnStates(SystemFamily):
+    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
+        cost = self.setting.states.cost
+        if cost < _COSTLY:
+            return None
+        is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
+        return frugal_peaks(self, x, p, inquiry, cost, is_crowded)
+
+    def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
+        return NO_STATE if self.setting.states.are_missing(x, p, point[None])[0] else None
+
+
+@dataclass(eq=False)
+class Implicit(_OnStates):
+    """g(x, p, u, z) ≤ 0, where the equations define z.
+
+    Where no state exists, g is taken at the least residual, and `Existence` is what is violated.
+    """
+
+    g: ca.SX
+    setting: Setting
+    origin: Origin
+
+    def evaluate(self, x: Array, p: Array, points: Array) -> Array:
+        return self._composed.values(x, p, points)[:, 0]
+
+    def impose(self, scope: Scope, nodes: Array) -> ca.SX:
+        z = self.setting.copies.shared(scope, nodes)
+        return self._function(scope.x, scope.p, ca.DM(nodes.T), z).T
+
+    def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
+        return self.evaluate(x, p, points), self._composed.slopes(x, p, points, By.DESIGN)[:, 0]
+
+    def design_hessians(self, x: Array, p: Array, points: Array) -> Array:
+        return self._hessians(x, p, points, By.DESIGN).reshape(len(points), -1)
+
+    def mixed_slopes(self, x: Array, p: Array, points: Array) -> Array:
+        dim = self.domain.dim
+        return self._hessians(x, p, points, By.BOTH)[:, :dim, dim:].reshape(len(points), -1)
+
+    def index_model(
+        self, x: Array, p: Array, points: Array, multipliers: Array
+    ) -> tuple[Array, Array, Array]:
+        slopes = self._composed.slopes(x, p, points, By.INDEX)[:, 0]
+        hessians = self.less_rows(self._hessians(x, p, points, By.INDEX), x, p, points, multipliers)
+        return self.evaluate(x, p, points), slopes, hessians
+
+    @cached_property
+    def cost(self) -> float:
+        """The families share their solves."""
+        return self._composed.cost / self.setting.row_count
+
+    def _hessians(self, x: Array, p: Array, points: Array, by: By) -> Array:
+        return self._composed.hessians(x, p, points, by, np.ones((len(points), 1)))
+
+    @cached_property
+    def _composed(self) -> Composed:
+        return Composed(self.setting.states, self.g)
+
+    @cached_property
+    def _function(self) -> ca.Function:
+        domain, z = self.domain, self.setting.system.states
+        return ca.Function("implicit", [domain.x, domain.p, domain.u, z], [ca.densify(self.g)])
+
+
+@dataclass(eq=False)
+class Existence(_OnStates):
+    """The states exist: their margin to the nearest fold is ≤ 0.
+
+    So a solver can find its way back from where they don't, and stop where they only just do.
+    """
+
+    setting: Setting
+    origin: Origin
+
+    def evaluate(self, x: Array, p: Array, points: Array) -> Array:
+        return self.setting.states.margins(x, p, points)
+
+    def impose(self, scope: Scope, nodes: Array) -> ca.SX:
+        """Near a fold the equations, perturbed towards it, must have a solution."""
+        states, x, p = self.setting.states, scope.start, scope.parameter_values
+        margins = self.evaluate(x, p, nodes)
+        rows = ca.SX(np.where(margins < 0, margins, -MARGIN_WEIGHT))
+        pull = states.branch.folds(states.design(x, p)).pull
+        sides = np.sign(states.margin_weights(x, p, nodes) @ pull)
+        if near := np.flatnonzero(sides).tolist():
+            reach = NEAR + 10 * abs(margins[near]) / MARGIN_WEIGHT
+            levels = self.setting.copies.perturbations(scope, nodes[near], reach)
+            rows[near] = levels * (MARGIN_WEIGHT * sides[near])
+        return rows
+
+    def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
+        slopes = self.setting.states.margin_slopes(x, p, points, By.DESIGN)
+        return self.evaluate(x, p, points), slopes
+
+    def index_model(
+        self, x: Array, p: Array, points: Array, multipliers: Array
+    ) -> tuple[Array, Array, Array]:
+        """By differences, all from one batch of solves around a point just inside the bounds."""
+        lower, upper, dim = self.domain.lower, self.domain.upper, self.domain.dim
+        width = upper - lower
+        steps = _STENCIL * np.where(width < np.inf, width, np.maximum(abs(points), 1.0))
+        centers = np.clip(points, lower + steps, upper - steps)
+        axes = np.eye(dim)
+        first, second = np.array([*itertools.combinations(range(dim), 2)], np.intp).reshape(-1, 2).T
+        offsets = np.vstack([np.zeros(dim), axes, -axes, axes[first] + axes[second]])
+        stencil = centers[:, None] + offsets * steps[:, None]
+        heights = self.evaluate(x, p, stencil.reshape(-1, dim)).reshape(len(points), -1)
+        ahead, behind, across = np.split(heights[:, 1:] - heights[:, :1], [dim, 2 * dim], axis=1)
+        hessians = (ahead + behind)[:, :, None] * axes
+        hessians[:, first, second] = across - ahead[:, first] - ahead[:, second]
+        hessians[:, second, first] = hessians[:, first, second]
+        steps = np.where(steps > 0, steps, 1.0)
+        hessians /= steps[:, :, None] * steps[:, None, :]
+        slopes = (ahead - behind) / (2 * steps) + (hessians @ (points - centers)[:, :, None])[
+            :, :, 0
+        ]
+        return (
+            self.evaluate(x, p, points),
+            slopes,
+            self.less_rows(hessians, x, p, points, multipliers),
+        )
+
+    def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
+        return NO_STATE
+
+    @cached_property
+    def cost(self) -> float:
+        return self.setting.states.cost

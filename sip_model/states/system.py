@@ -1,0 +1,48 @@
+"""States and free recourse that belong together, with the constraints that tie them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from sip_model.states.branch import Branch
+from transcriptions.expressions.batch import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """Free recourse v, as a column with its bounds and start."""
+
+    symbols: ca.SX
+    lower: Array
+    upper: Array
+    start: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Everything is in terms of the model's variables and parameters and the column `indices`.
+
+    `constraints` must be ≤ 0, and the largest of `objectives` is to be made small. With no
+    `branch` there are no states. `name` is that of the first state or recourse.
+    """
+
+    name: str
+    indices: ca.SX
+    branch: Branch | None
+    controls: Controls
+    constraints: ca.SX
+    objectives: ca.SX
+
+    @property
+    def states(self) -> ca.SX:
+        return ca.SX(0, 1) if self.branch is None else self.branch.equations.states
+
+    @property
+    def residuals(self) -> ca.SX:
+        return ca.SX(0, 1) if self.branch is None else self.branch.equations.residuals
