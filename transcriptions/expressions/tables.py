@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TypeVar
 
@@ -70,11 +70,22 @@ class Table:
 def table_of(function: ca.Function) -> Table | None:
     """None unless it is a linear or B-spline interpolant, or a lone `casadi.bspline`."""
     is_interpolant = function.class_name() in ("LinearInterpolant", "BSplineInterpolant")
-    return _read(function) if is_interpolant or _is_lone_spline(function) else None
+    if not (is_interpolant or _is_lone_spline(function)):
+        return None
+    return _read(_Identified(hash(function), function))
 
 
-@lru_cache(maxsize=64)
-def _read(function: ca.Function) -> Table | None:
+@dataclass(frozen=True)
+class _Identified:
+    """Python objects for one function share a hash but aren't equal. Holding it keeps the hash."""
+
+    identity: int
+    function: ca.Function = field(compare=False)
+
+
+@lru_cache(maxsize=32)
+def _read(key: _Identified) -> Table | None:
+    function = key.function
     reader = _linear if function.class_name() == "LinearInterpolant" else _spline
     try:
         table = reader(function, _Fields(function))
@@ -98,8 +109,9 @@ class _Fields:
         letters = np.frombuffer(function.serialize({"debug": True}).encode(), np.uint8) - ord("a")
         self._bytes = (letters[::2] | letters[1::2] << 4).tobytes()
 
-    def vector(self, label: str, kind: str) -> Array:
-        start = self._bytes.index(f"{label}VJ".encode()) + len(label) + 2
+    def vector(self, label: str, kind: str, is_last: bool = False) -> Array:
+        find = self._bytes.rindex if is_last else self._bytes.index
+        start = find(f"{label}VJ".encode()) + len(label) + 2
         count = int(np.frombuffer(self._bytes, "i8", 1, start)[0])
         layout = np.dtype([("type", "u1"), ("value", kind)])
         return np.frombuffer(self._bytes, layout, count, start + 8)["value"].copy()
@@ -136,7 +148,9 @@ def _spline(function: ca.Function, fields: _Fields) -> Table:
         ):
             raise ValueError("only the knots at the ends may be repeated, and those must be")
     if function.n_in() == 1:
-        return replace(table, coefficients=table.arranged(fields.vector("BSpline::coeffs", "f8")))
+        # Those of the derivatives that CasADi has cached come before its own.
+        coefficients = fields.vector("BSpline::coeffs", "f8", is_last=True)
+        return replace(table, coefficients=table.arranged(coefficients))
     if function.is_a("MXFunction"):
         return table
     if max(sizes) > MOST_FITTED:

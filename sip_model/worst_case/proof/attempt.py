@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,8 +17,12 @@ from sip_model.worst_case.proof.region import Region
 from sip_model.worst_case.proof.relaxation import relaxed_bound
 from sip_model.worst_case.proof.witnesses import Witnesses
 from sip_model.worst_case.proof.work import OutOfWork, Work
+from sip_model.worst_case.search.findings import GROWTH, POLE
+from sip_model.worst_case.search.growth import find_growth
+from sip_model.worst_case.search.poles import find_singularity, hazards_of
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Domain, Explicit, ForAll
+from transcriptions.problem import Domain, Explicit, ForAll, Problem
+from transcriptions.problem.projection import project
 
 # Passes after the first counterexample, which climb its peak and find others.
 _EXTRA_PASSES = 2
@@ -34,15 +39,22 @@ class Attempt:
         self.bound = np.inf
         self.witnesses = Witnesses(family, x, p, tol, work)
         self._data, self._work = (x, p), work
-        self._obstacle = ""
+        self._obstacle, self._finding = "", ""
+        self._suspects: list[Array] = []
 
     @property
     def is_proven(self) -> bool:
         return self.bound <= self.tol and not len(self.witnesses.points)
 
     @property
+    def is_adverse(self) -> bool:
+        return bool(self._finding) or np.inf in self.witnesses.values
+
+    @property
     def reason(self) -> str:
         label = repr(self.family.origin.label)
+        if self._finding:
+            return f"{label} {self._finding}"
         if not len(self.witnesses.points):
             return f"for {label}, {self._obstacle}"
         value, place = self.witnesses.values[0], self._place(self.witnesses.points[0])
@@ -55,6 +67,7 @@ class Attempt:
             if hints.size and domain.points is None:
                 hints = np.clip(np.nan_to_num(hints), domain.lower, domain.upper)
                 peak = hints[self.witnesses.examine(hints).argmax()]
+                self._suspects.append(peak)
             if len(self.witnesses.points):
                 return
             if isinstance(self.family, Explicit):
@@ -63,6 +76,26 @@ class Attempt:
                 self._ask(hints)
         except OutOfWork as limit:
             self._obstacle = f"{self._obstacle}, and {limit}" if self._obstacle else str(limit)
+
+    def explain(self, problem: Problem) -> None:
+        """Tell a real pole, domain error or growth from an enclosure that is merely too wide."""
+        family, data = self.family, self._data
+        if self.is_proven or len(self.witnesses.points) or family.domain.points is not None:
+            return
+        if family.domain.has_conditions and (family.domain.condition_values(*data) > 0).any():
+            return
+        suspects = np.array([*self._suspects[::-1], np.zeros(family.domain.dim)])
+        starts, is_inside = project(family.domain, *data, suspects)
+        if not len(starts := starts[is_inside]):
+            return
+        hazards = hazards_of(problem, family)
+        if hazards is not None and (found := find_singularity(family, hazards, *data, starts)):
+            harm = POLE if found.is_pole else "is undefined"
+            self._finding = f"{harm} at the index value {self._place(found.point)}"
+            with suppress(OutOfWork):
+                self.witnesses.examine(found.point[None])
+        elif find_growth(family, *data, starts) is not None:
+            self._finding = GROWTH
 
     def _ask(self, hints: Array) -> None:
         """Another kind of constraint bounds itself."""
@@ -128,6 +161,7 @@ class Attempt:
             self.bound = min(self.bound, branching.bound)
             passes_left -= bool(len(self.witnesses.points))
             place = branching.stuck if branching.trouble is None else branching.trouble
+            self._suspects += [] if place is None else [place]
             if unknown:
                 self._obstacle = f"{unknown} in its set has no interval enclosure"
             elif branching.is_unbounded or (place is not None and np.abs(place).max() > 1e30):

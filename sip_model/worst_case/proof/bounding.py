@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sip_model.worst_case.proof import intervals as iv
+from sip_model.worst_case.proof import tails
 from sip_model.worst_case.proof.boxes import Boxes
 from sip_model.worst_case.proof.graph import Graph
 from sip_model.worst_case.proof.intervals import Interval, Mask
+from sip_model.worst_case.proof.kinks import kinks_of
 from sip_model.worst_case.proof.multipliers import solve_linear
 from sip_model.worst_case.proof.polynomials import (
     concave_maximum,
@@ -48,6 +50,7 @@ class Bounder:
         """`others` are more nodes to enclose, for a subclass."""
         self._region, self._work = region, graph.work
         self.tape = tape = Tape(graph, [node, *others, *(row.node for row in region.rows)])
+        self.kinks = kinks_of(graph, tape.slot_of)
         self._slot = tape.slot_of[node]
         equalities = region.rows[region.domain.inequality_count :]
         rows = [*region.rows, *((node, -sign) for node, sign in equalities)]
@@ -58,7 +61,14 @@ class Bounder:
         """Bounds from plain interval arithmetic; NaN where g may be undefined."""
         self._work.spend(self.tape.cost().of(sides.shape[2]))
         ranges = self.tape.ranges(self._region.limits(self.tape, sides))
-        return np.where((ranges[0] > ranges[1]).any(axis=0), -np.inf, ranges[1, self._slot])
+        bounds = self._with_tails(ranges[1, self._slot], sides)
+        return np.where((ranges[0] > ranges[1]).any(axis=0), -np.inf, bounds)
+
+    def _with_tails(self, bounds: Array, sides: Interval) -> Array:
+        if not (count := int(np.isinf(sides).sum())):
+            return bounds
+        self._work.spend(tails.PASSES * self.tape.cost().of(count))
+        return np.fmin(bounds, tails.tail_bounds(self.tape, self._slot, sides))
 
     def batch_sizes(self) -> tuple[int, int]:
         """How many boxes cost as much as a pass's overhead, and the most that a pass should take.
@@ -81,7 +91,8 @@ class Bounder:
         radius = iv.reach(boxes.sides, center)
         known = tape.enclosures(self._limits(boxes), basis, center, radius)
 
-        natural, model = known.ranges[1, self._slot], known.model_of(np.array([self._slot]))
+        natural = self._with_tails(known.ranges[1, self._slot], boxes.sides)
+        model = known.model_of(np.array([self._slot]))
         tops = maximum(basis, model)
         bounds = np.where(known.is_empty, -np.inf, np.fmin(np.minimum(boxes.bounds, tops), natural))
         scores = nonlinearity(basis, model)[0]

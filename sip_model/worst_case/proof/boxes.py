@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,12 +52,18 @@ class Boxes(NamedTuple):
         )
         return (low < middles) & (middles < high) & is_coarse
 
-    def bisected(self, widths: Array) -> Boxes:
-        """Halve each box that can be halved, along its side with the highest score."""
+    def bisected(self, widths: Array, kinks: Mapping[int, Array]) -> Boxes:
+        """Halve each box that can be halved, along its side with the highest score.
+
+        If that side holds some of its axis's `kinks`, the cut is at the one nearest to the middle.
+        """
         scores = np.where(self.can_split(widths), self.scores, -1.0)
         which = np.flatnonzero(scores.max(axis=0) >= 0)
         axes = scores.argmax(axis=0)[which]
         cuts = self.middles()[axes, which]
+        for axis in kinks.keys() & axes.tolist():
+            own = axes == axis
+            cuts[own] = _nearest_inside(kinks[axis], cuts[own], self.sides[:, axis, which[own]])
         result = self.take(np.concatenate([np.arange(self.size), which]))
         for end, halves in ((1, which), (0, self.size + np.arange(len(which)))):
             result.sides[end, axes, halves] = cuts
@@ -69,6 +76,14 @@ class Boxes(NamedTuple):
         signs = np.repeat([-1.0, 0.0, 1.0], self.size)
         result.cases[np.tile(comparisons, 3), np.arange(result.size)] = signs
         return result
+
+
+def _nearest_inside(places: Array, middles: Array, sides: Interval) -> Array:
+    after = places.searchsorted(middles)
+    pairs = places[np.clip([after - 1, after], 0, len(places) - 1)]
+    distances = np.where((sides[0] < pairs) & (pairs < sides[1]), np.abs(pairs - middles), np.inf)
+    nearest = np.where(distances[0] <= distances[1], *pairs)
+    return np.where(distances.min(axis=0) < np.inf, nearest, middles)
 
 
 def joined(*batches: Boxes) -> Boxes:

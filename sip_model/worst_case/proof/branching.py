@@ -71,7 +71,7 @@ class Branching:
             if 2 * boxes.size > (self._cheap if splits else self._most):
                 break
             self._work.spend(6e4 + 60 * boxes.sides.size)
-            boxes = boxes.bisected(self._widths)
+            boxes = boxes.bisected(self._widths, self._bounder.kinks)
         self._waiting = joined(rest, self._unsettled(boxes))
 
     def _unsettled(self, boxes: Boxes) -> Boxes:

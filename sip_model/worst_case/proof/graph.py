@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from sip_model.worst_case.proof import scalars
 from sip_model.worst_case.proof.ranges import enclose
 from sip_model.worst_case.proof.scalars import MINUS_ONE, ONE, ZERO, Scalar
+from sip_model.worst_case.proof.surfaces import Surface
 from sip_model.worst_case.proof.work import Work
 
 # The node whose value is 1. Nodes 1 to dim are the coordinates.
@@ -38,6 +39,7 @@ class Node(NamedTuple):
     weights: tuple[Scalar, ...] = ()
     twin: int | None = None
     name: str = ""
+    surface: Surface | None = None
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -117,6 +119,14 @@ class Graph:
 
     def unknown(self, name: str) -> Value:
         return {self._insert(Node("unknown", name=name), is_shared=False): ONE}
+
+    def look_up(self, surface: Surface, arguments: Sequence[Value]) -> Value:
+        if all(isinstance(argument, tuple) for argument in arguments):
+            self.work.spend(10 * _FOLD_COST)
+            ends = surface.range(np.array(arguments).T[..., None])
+            return float(ends[0, 0]), float(ends[1, 0])
+        node = Node("table", tuple(map(self.node_of, arguments)), surface=surface)
+        return {self._insert(node): ONE}
 
     def negate(self, a: Value) -> Value:
         if isinstance(a, tuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ from transcriptions.problem import Problem
 
 # The least that a family costs besides its instructions.
 _FAMILY_COST = 3e5
+# A row that may be undefined and is this large has a denominator within rounding of zero.
+_AT_A_POLE = 1e12
 # The budget grows by a few passes for each family, and on an interval by a few thousand boxes for
 # each instruction, since a longer expression has more peaks. The cap keeps a failure short.
 _FAMILY_SHARE = 1e7
@@ -52,6 +55,7 @@ class _Finding(NamedTuple):
 
     bound: float
     reason: str = ""
+    is_adverse: bool = False
 
 
 def prove(
@@ -95,17 +99,21 @@ def prove(
             attempts.append(Attempt(family, x, p, threshold, work))
             is_counted.append(not (is_objective or is_apart))
         _take_turns(attempts, hints, data, work)
+        for attempt in attempts:
+            if deadline is None or time.monotonic() < deadline:
+                attempt.explain(problem)
 
         points = [attempt.witnesses.points for attempt in attempts]
         counterexamples = {k: found for k, found in enumerate(points) if len(found)}
-        failures = [attempts[k] for k in counterexamples] or [
-            a for a in attempts if not a.is_proven
-        ]
+        failures = [a for a in attempts if not a.is_proven]
+        failures.sort(key=lambda a: (not a.is_adverse, not len(a.witnesses.points)))
         reasons = [finding.reason for finding in findings if finding.reason]
         reasons += [attempt.reason for attempt in failures[:1]]
     bounds = [finding.bound for finding in findings]
     bounds += [a.bound for a, counts in zip(attempts, is_counted, strict=True) if counts]
-    return Proof(not reasons, float(max(bounds)), counterexamples, reasons[0] if reasons else "")
+    is_adverse = any(f.is_adverse for f in findings) or any(a.is_adverse for a in attempts)
+    reason = reasons[0] if reasons else ""
+    return Proof(not reasons, float(max(bounds)), counterexamples, reason, is_adverse)
 
 
 def _share_for_size(problem: Problem) -> float:
@@ -168,6 +176,10 @@ def _finite_rows(
     bound = float(np.fmin(counted.max(initial=-np.inf), np.inf))
     if (excess <= thresholds).all():
         return _Finding(bound)
+    values = finite.values(x, problem.parameter_values)[1]
+    for row in np.flatnonzero(np.isnan(excess) & ~(np.abs(values) < _AT_A_POLE)).tolist():
+        label = finite.origins[row].label
+        return _Finding(bound, f"{label!r} has a pole or a domain error at the point", True)
     row = int((excess - thresholds).argmax())
     if unknown := unknown_in(row):
         obstacle = f"{unknown} has no interval enclosure"

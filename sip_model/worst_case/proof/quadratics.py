@@ -92,7 +92,7 @@ def as_function(graph: Graph, value: Signed) -> Outer | None:
     if len(form) == 1:
         ((position, weight),) = form.items()
         node = graph.nodes[position]
-        if len(node.arguments) == 1:
+        if len(node.arguments) == 1 and node.surface is None:
             return Outer(weight, node.operation, node.arguments[0], constant)
     return None
 

@@ -15,6 +15,7 @@ from sip_model.worst_case.proof import scalars
 from sip_model.worst_case.proof.graph import Graph, Value
 from sip_model.worst_case.proof.ranges import RANGES
 from sip_model.worst_case.proof.scalars import ONE, ZERO
+from sip_model.worst_case.proof.tables import table_outputs
 from transcriptions.expressions.instructions import NAMES, interpret
 
 INSTRUCTION_COST = 8000
@@ -32,7 +33,8 @@ def read(graph: Graph, function: ca.Function, inputs: Sequence[Sequence[Value]])
         return operate(graph, NAMES[code], *arguments)
 
     def call(called: ca.Function, arguments: list[list[Value]]) -> list[Value]:
-        return [graph.unknown(f"the call to {called.name()!r}")] * called.nnz_out()
+        outputs = table_outputs(graph, called, [v for part in arguments for v in part], operate)
+        return outputs or [graph.unknown(f"the call to {called.name()!r}")] * called.nnz_out()
 
     return interpret(function, inputs, scalars.of, apply, call)
 

@@ -16,6 +16,7 @@ from sip_model.worst_case.proof.intervals import Interval, Mask
 from sip_model.worst_case.proof.ranges import enclose
 from sip_model.worst_case.proof.scalars import ZERO
 from sip_model.worst_case.proof.series import SERIES, power
+from sip_model.worst_case.proof.surfaces import Surface
 from sip_model.worst_case.proof.taylor import Basis, Model, choose
 from transcriptions.expressions.batch import Array
 
@@ -26,7 +27,7 @@ _SHORT_SUM = 8
 _RANGE_COSTS = {"sum": 60, "erf": 500, "erfinv": 3e4, "fmod": 600, "remainder": 600, "pow": 300}
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """`sources` has one row a node: its arguments, and then its twin if it has one."""
 
     operation: str
@@ -35,6 +36,7 @@ class _Step(NamedTuple):
     has_twin: bool
     weights: Interval
     is_of_lines: bool
+    surface: Surface | None
 
 
 class Cost(NamedTuple):
@@ -70,17 +72,19 @@ class Tape:
                 node = graph.nodes[position]
                 depths[position] = depth = 1 + max(map(depths.__getitem__, node.sources), default=0)
                 # Sums are padded to one length, so long ones are kept apart from short ones.
+                # Each table has a step of its own.
                 length = max(len(node.arguments) - 1, 3).bit_length()
+                length = position if node.surface else length
                 groups[depth, node.operation, node.twin is not None, length].append(position)
-        self._steps = [self._step(graph, groups[key]) for key in sorted(groups)]
+        self.steps = [self._step(graph, groups[key]) for key in sorted(groups)]
         self.size = len(self.slot_of)
-        self.widest = max((step.sources.size for step in self._steps), default=1)
+        self.widest = max((step.sources.size for step in self.steps), default=1)
         # Each sign that a comparison takes, and the node that it is the sign of.
-        signs = [step for step in self._steps if step.operation == "sign"]
+        signs = [step for step in self.steps if step.operation == "sign"]
         self.signs = np.array([k for s in signs for k in range(self.size)[s.slots]], dtype=np.intp)
         self.compared = np.array([k for s in signs for k in s.sources[:, 0]], dtype=np.intp)
 
-    def _step(self, graph: Graph, positions: list[int]) -> _Step:
+    def _step(self, graph: Graph, positions: list[int]) -> Step:
         nodes, start = [graph.nodes[k] for k in positions], len(self.slot_of)
         self.slot_of.update(zip(positions, range(start, start + len(nodes)), strict=True))
         length = max(len(node.sources) for node in nodes)
@@ -89,27 +93,32 @@ class Tape:
             for node in nodes
         ]
         weights = [node.weights + (ZERO,) * (length - len(node.weights)) for node in nodes]
-        return _Step(
+        return Step(
             nodes[0].operation,
             slice(start, start + len(nodes)),
             np.array(sources, dtype=np.intp),
             nodes[0].twin is not None,
             np.array(weights).reshape(len(nodes), length, 2).transpose(2, 0, 1)[..., None].copy(),
             self.dim == 1 and all(graph.is_affine(k) for node in nodes for k in node.arguments[:1]),
+            nodes[0].surface,
         )
 
     def cost(self, basis: Basis | None = None) -> Cost:
         fixed, per_box = 5e4, 10.0 * self.size
-        for step in self._steps:
+        for step in self.steps:
             count = step.sources.size if step.operation == "sum" else len(step.sources)
             fixed += 3e6 if step.operation == "erfinv" else 9e4
             is_long_sum = step.sources.shape[1] > _SHORT_SUM
             per_box += count * (20 if is_long_sum else _RANGE_COSTS.get(step.operation, 100))
+            if step.surface is not None:
+                fixed, per_box = fixed + 1e6, per_box + step.surface.cost
             if basis is not None:
                 is_series = step.operation in SERIES or step.operation == "constpow"
                 products = 0.5 if step.operation == "sum" else 1.0
                 if is_series:
                     products = 1.5 if step.is_of_lines else basis.order
+                if step.surface is not None:
+                    products = step.surface.monomials
                 fixed += 6e4 * (1 + products)
                 per_box += count * basis.product_cost * (0.3 + products)
         return Cost(fixed, per_box + (0 if basis is None else 4 * self.dim * basis.size))
@@ -123,8 +132,8 @@ class Tape:
 
     def ranges(self, limits: Interval) -> Interval:
         """Natural interval bounds, written over `limits`."""
-        for step in self._steps:
-            limits[:, step.slots] = iv.intersect(_range(step, limits), limits[:, step.slots])
+        for step in self.steps:
+            limits[:, step.slots] = iv.intersect(step_range(step, limits), limits[:, step.slots])
         return limits
 
     def enclosures(
@@ -137,8 +146,8 @@ class Tape:
         terms[UNIT], slack[UNIT], terms[UNIT, 0] = 0.0, 0.0, 1.0
         terms[1 : 1 + self.dim], slack[1 : 1 + self.dim] = basis.coordinates(center, radius)
         known = Enclosures(limits, Model(terms, slack))
-        for step in self._steps:
-            values = _range(step, limits)
+        for step in self.steps:
+            values = step_range(step, limits)
             limited = iv.intersect(values, limits[:, step.slots])
             model = _model(step, basis, known)
             if model is None:
@@ -155,9 +164,11 @@ class Tape:
         return known
 
 
-def _range(step: _Step, ranges: Interval) -> Interval:
+def step_range(step: Step, ranges: Interval) -> Interval:
     if step.operation == "unknown":
         return np.full_like(ranges[:, step.slots], np.nan)
+    if step.surface is not None:
+        return step.surface.range(ranges[:, step.sources[0]])[:, None]
     if step.operation == "sum":
         parts = ranges[:, step.sources]
         if step.sources.shape[1] > _SHORT_SUM and parts.shape[3] > 1:
@@ -171,7 +182,7 @@ def _range(step: _Step, ranges: Interval) -> Interval:
     return enclose(step.operation, *(ranges[:, slots] for slots in arguments))
 
 
-def _blame(step: _Step, basis: Basis, known: Enclosures) -> Array | None:
+def _blame(step: Step, basis: Basis, known: Enclosures) -> Array | None:
     if basis.dim == 1 or step.operation == "unknown":
         return None
     if step.operation == "sum":
@@ -183,11 +194,14 @@ def _blame(step: _Step, basis: Basis, known: Enclosures) -> Array | None:
     return basis.blame(*map(known.model_of, step.sources.T[:count]))
 
 
-def _model(step: _Step, basis: Basis, known: Enclosures) -> Model | None:
+def _model(step: Step, basis: Basis, known: Enclosures) -> Model | None:
     """None for an operation that has only a range."""
     operation = step.operation
     if operation == "unknown":
         return None
+    if step.surface is not None:
+        sources = step.sources[0]
+        return step.surface.model(basis, known.ranges[:, sources], known.model_of(sources))
     if operation == "sum":
         return basis.combine(step.weights, known.model_of(step.sources))
     first, last = step.sources[:, 0], step.sources[:, -1]

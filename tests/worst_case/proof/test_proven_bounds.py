@@ -281,15 +281,16 @@ def test_a_hidden_pole_or_domain_error_is_located(height):
 
 
 def test_an_operation_with_no_enclosure_is_named():
-    table = ca.interpolant("table", "linear", [[0, 0.5, 1]], [0, 1, 0])
-    proof = proof_at(ceiling(table, UNIT), 2.0)
-    assert not proof.proven
-    assert "'table' has no interval enclosure" in proof.reason
+    s = ca.MX.sym("s")
+    opaque = ca.Function("opaque", [s], [ca.sin(s)], {"never_inline": True})
+    proof = proof_at(ceiling(opaque, UNIT), 2.0)
+    assert not proof.proven and not proof.is_adverse
+    assert "'opaque' has no interval enclosure" in proof.reason
 
 
 def test_an_unbounded_set_is_named():
-    proof = proof_at(ceiling(lambda t: t / (1 + t), sm.Interval(0, np.inf)), 1.0)
-    assert not proof.proven and "unbounded set" in proof.reason
+    proof = proof_at(ceiling(lambda t: t - t**2 / (1 + t), sm.Interval(0, np.inf)), 2.0)
+    assert not proof.proven and not proof.is_adverse and "unbounded set" in proof.reason
 
 
 def hard_height(y):
