@@ -338,6 +338,8 @@ def _region(y: ca.SX, comparisons: list[Any], lower: Array, upper: Array) -> Cel
     inequalities, equalities, conditions = [], [], []
     for comparison in comparisons:
         for row in smooth_rows(comparison_rows(as_comparison(comparison))):
+            if row.expression.is_constant() and float(row.expression) <= 0 and not row.is_equality:
+                continue
             if not ca.depends_on(row.expression, y):
                 conditions += [row.expression, -row.expression][: 1 + row.is_equality]
             elif row.is_equality:

@@ -28,4 +28,4 @@ def _seems_empty(cell: Cell, p: ca.SX, values: Array) -> bool:
         counts = (128, max(128, 100_000 // domain.dim))
         if not is_region or any(len(scatter(domain, x, values, n, 0)) for n in counts):
             return False
-        return not len(probe(domain, x, values, 0)[0])
+        return domain.faces is not None or not len(probe(domain, x, values, 0)[0])

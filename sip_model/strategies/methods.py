@@ -22,6 +22,7 @@ from transcriptions import (
 )
 from transcriptions.expressions.operations import KINKS
 from transcriptions.methods.disjunctive import Disjunctive
+from transcriptions.methods.dual import Dual, dualized
 from transcriptions.options import suggestion
 from transcriptions.problem import ForAll, Problem
 from transcriptions.protocol import Transcription
@@ -78,6 +79,9 @@ def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> li
     if vast and not any(family.has(KINKS, of_index=True) for family in vast):
         # Nodes can't cover such a set, while its KKT conditions, if it has any, stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
+    linear = [problem.families[position] for position in dualized(problem)]
+    if linear and all(family in linear for family in vast):
+        plan.insert(0, Attempt(Dual(), solver))
     if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
         return fitting
     raise MethodError(f"No method fits the model at {user_line()}: {KKT().misfit(problem)}.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -50,6 +50,14 @@ class Polyhedron:
             return None
         self._last[:] = [(*found, np.abs(slope).max() or 1.0)]
         return found
+
+    def within(self, reach: float) -> Polyhedron:
+        """The part that is within `reach` times its own size of the origin."""
+        far = reach * self._equilibrated[2]
+        lower, upper = (
+            np.where(np.isinf(end), np.sign(end) * far, end) for end in (self.lower, self.upper)
+        )
+        return replace(self, lower=lower, upper=upper)
 
     def guess(self, slope: Array) -> Vertex | None:
         """The solver's answer, which its absolute tolerances may have spoilt."""

@@ -29,6 +29,7 @@ HALF_TURN = math.nextafter(math.pi, 4)
 # Enough to keep twice a float's digits, once the errors have grown sixteenfold with each degree.
 _BITS, _BITS_PER_DEGREE = 256, 4
 _MOST_DEGREE = 2000
+_PLAIN_DEGREE = 4
 # Coefficients this far below the largest one join the error.
 _NEGLIGIBLE_BITS = 70
 _COEFFICIENT_COST = 400
@@ -53,11 +54,13 @@ def degree_of(graph: Graph, node: int) -> int:
 class _Series(NamedTuple):
     """Σ termsⱼ·exp(i·(j − degree)·θ), give or take `error`, in units of the last bit.
 
-    The terms are Python integers, and read the same from both ends.
+    The terms are Python integers, and read the same from both ends. One of low degree is also kept
+    as it was written, in `plain`, which doesn't blur the zeros where a root's domain may end.
     """
 
     terms: Array
     error: int
+    plain: Value | None = None
 
     @property
     def size(self) -> int:
@@ -72,12 +75,12 @@ class CosineReader:
 
     def __init__(self, graph: Graph, low: float, high: float, degree: int) -> None:
         self._graph, self._bits = graph, _BITS + _BITS_PER_DEGREE * degree
-        self._ends = scalars.of(float(low)), scalars.of(float(high))
         middle, quarter = (Fraction(high) + Fraction(low)) / 2, (Fraction(high) - Fraction(low)) / 4
         terms = [self._fixed(term) for term in (quarter, middle, quarter)]
-        self._index = _Series(np.array(terms, dtype=object), 3)
         self._cosines: dict[int, int] = {0: UNIT}
         self.rounding = 0.0
+        index = _Series(np.array(terms, dtype=object), 3)
+        self._index = index._replace(plain=self._clipped(self._value(index), low, high))
 
     def read(self, function: ca.Function, data: Sequence[Sequence[Value]]) -> Value:
         """The function's one output, given its inputs before the index."""
@@ -94,7 +97,11 @@ class CosineReader:
         if any(isinstance(argument, _Series) for argument in arguments):
             operands = [found for argument in arguments if (found := self._series(argument))]
             if len(operands) == len(arguments) and (result := self._expand(name, *operands)):
-                return result
+                if len(result.terms) > 2 * _PLAIN_DEGREE + 1:
+                    return result
+                return result._replace(
+                    plain=operate(self._graph, name, *map(self._value, arguments))
+                )
         self._graph.work.require(0)
         return operate(self._graph, name, *map(self._value, arguments))
 
@@ -142,8 +149,8 @@ class CosineReader:
     def _value(self, value: Value | _Series) -> Value:
         if not isinstance(value, _Series):
             return value
-        if value is self._index:
-            return self._plain_index()
+        if value.plain is not None:
+            return value.plain
         self._graph.work.spend(4 * _COEFFICIENT_COST * len(value.terms))
         half = value.terms[len(value.terms) // 2 :].tolist()
         least, error = max(map(abs, half)) >> _NEGLIGIBLE_BITS, value.error
@@ -158,11 +165,10 @@ class CosineReader:
         self.rounding = max(self.rounding, EPSILON * size * len(half))
         return {**form, UNIT: constant} if form else constant
 
-    def _plain_index(self) -> Value:
-        """With its range kept within the set, for a root that is undefined beyond an end."""
-        graph, (low, high) = self._graph, self._ends
-        index = self._value(_Series(*self._index))
-        return graph.apply("fmin", graph.apply("fmax", index, low, twin=index), high, twin=index)
+    def _clipped(self, index: Value, low: float, high: float) -> Value:
+        """The same value with its range kept within the set, whatever the rounding."""
+        above = self._graph.apply("fmax", index, scalars.of(float(low)), twin=index)
+        return self._graph.apply("fmin", above, scalars.of(float(high)), twin=index)
 
     def _cosine(self, k: int) -> int:
         if k not in self._cosines:

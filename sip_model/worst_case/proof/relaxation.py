@@ -34,6 +34,8 @@ _ENTRY_COST = 8000
 _TANGENT_COST = 2e5
 # A face counts as near if the peak is closer to it than this share of its own size.
 _NEAR = 1e-6
+# Tangents this far from the peak, relative to its size, lose about the square of it.
+_BESIDE = 1e-5
 
 
 def relaxed_bound(graph: Graph, node: int, region: Region, peak: Array) -> float:
@@ -53,7 +55,7 @@ def relaxed_bound(graph: Graph, node: int, region: Region, peak: Array) -> float
         is_near = faces.values(peak[None])[0] >= -_NEAR * faces.lengths * np.abs(peak).max()
         for entries in np.column_stack([-faces.limits, faces.matrix])[is_near].tolist():
             program.add([(k, (entry, entry)) for k, entry in enumerate(entries) if entry])
-    return program.bound(node)
+    return program.bound(node, {row.node for row in region.rows})
 
 
 class _Program:
@@ -92,7 +94,7 @@ class _Program:
             self._define_multiple(own, arguments)
         else:
             self._graph.work.spend(_TANGENT_COST)
-            for cut in (*self._tangent(position, node), *self._under_norm(position, node)):
+            for cut in (*self._tangents(position, node), *self._under_norm(position, node)):
                 self.add(cut)
 
     def _define_multiple(self, own: tuple[int, Scalar], arguments: tuple[int, ...]) -> None:
@@ -103,18 +105,20 @@ class _Program:
     def _range(self, node: int) -> Interval:
         return self._ranges[:, self._column[node], None]
 
-    def _at_peak(self, node: int) -> Interval:
-        return iv.point(self._peak[self._column[node], None])
-
-    def _tangent(self, position: int, node: Node) -> Iterator[Cut]:
-        ranges = [self._range(argument) for argument in node.arguments]
+    def _tangents(self, position: int, node: Node) -> Iterator[Cut]:
+        """One on each side of the peak, which is known only to about half a float's digits."""
+        argument, ranges = node.arguments[0], [self._range(k) for k in node.arguments]
         if not (bend := _bend(node.operation, ranges)):
             return
-        at = self._at_peak(node.arguments[0])
-        slope = _slope(node.operation, at, *ranges[1:])
-        offset = iv.subtract(enclose(node.operation, at, *ranges[1:]), iv.multiply(slope, at))
-        cut = [(position, MINUS_ONE), (node.arguments[0], _scalar(slope)), (UNIT, _scalar(offset))]
-        yield cut if bend > 0 else [(k, scalars.negate(weight)) for k, weight in cut]
+        peak = self._peak[self._column[argument]]
+        offset = _BESIDE * (abs(peak) + 1e-3 * min(np.ptp(ranges[0]), 1.0))
+        at = iv.point(np.clip([peak - offset, peak + offset], *ranges[0]))
+        others = [np.broadcast_to(other, at.shape) for other in ranges[1:]]
+        slopes = _slope(node.operation, at, *others)
+        levels = iv.subtract(enclose(node.operation, at, *others), iv.multiply(slopes, at))
+        for slope, level in zip(slopes.T.tolist(), levels.T.tolist(), strict=True):
+            cut = [(position, MINUS_ONE), (argument, tuple(slope)), (UNIT, tuple(level))]
+            yield cut if bend > 0 else [(k, scalars.negate(weight)) for k, weight in cut]
 
     def _under_norm(self, position: int, node: Node) -> Iterator[Cut]:
         """√(Σ wᵢ·aᵢ²) ≥ Σ wᵢ·âᵢ·aᵢ / √(Σ wᵢ·âᵢ²) for any â, by Cauchy and Schwarz."""
@@ -133,29 +137,39 @@ class _Program:
             slopes = iv.divide(pulls, np.broadcast_to(length, pulls.shape)).T.tolist()
             yield [(position, MINUS_ONE), *zip(bases, map(tuple, slopes), strict=True)]
 
-    def bound(self, node: int) -> float:
-        """node ≤ node − multipliers·cuts, which is linear in variables with known ranges."""
+    def bound(self, node: int, limited: set[int]) -> float:
+        """node ≤ node − multipliers·cuts, which is linear in variables with known ranges.
+
+        The `limited` nodes are the set's rows.
+        """
         if not self._cuts:
             return np.inf
         rows = np.array([row for row, cut in enumerate(self._cuts) for _ in cut])
         columns = np.array([self._column[k] for cut in self._cuts for k, _ in cut])
         weights = np.array([weight for cut in self._cuts for _, weight in cut]).T
         goal = (np.arange(len(self._column)) == self._column[node]) * 1.0
-        multipliers = self._multipliers(rows, columns, iv.midpoint(weights), goal)
+        # The range of a sum follows from its terms, and a solver that drops tiny ones misses it.
+        is_implied = [
+            self._graph.nodes[k].operation == "sum" and k not in limited for k in self._column
+        ]
+        box = np.where(is_implied, [[-np.inf], [np.inf]], self._ranges)
+        multipliers = self._multipliers((iv.midpoint(weights), (rows, columns)), box, goal)
         terms = iv.scale(-multipliers[rows], weights)
         slopes = iv.add(iv.point(goal), _column_sums(columns, terms, len(goal)))
         top = float(upper_sum(iv.multiply(slopes, self._ranges)[1]))
         return top if top < np.inf else np.inf
 
-    def _multipliers(self, rows: Array, columns: Array, weights: Array, goal: Array) -> Array:
+    def _multipliers(
+        self, entries: tuple[Array, tuple[Array, Array]], box: Interval, goal: Array
+    ) -> Array:
         from scipy.sparse import csr_matrix
 
         none = np.zeros(len(self._cuts))
-        matrix = csr_matrix((weights, (rows, columns)), (len(none), len(goal)))
+        matrix = csr_matrix(entries, (len(none), len(goal)))
         is_equality: Mask = np.array(self._is_equality)
-        self._graph.work.spend(3e6 + _ENTRY_COST * len(weights))
+        self._graph.work.spend(3e6 + _ENTRY_COST * matrix.nnz)
         with suppress(OutOfTime), until(self._graph.work.deadline):
-            if vertex := Polyhedron(matrix, none, is_equality, *self._ranges).guess(goal):
+            if vertex := Polyhedron(matrix, none, is_equality, *box).guess(goal):
                 return np.nan_to_num(vertex.multipliers, posinf=0.0, neginf=0.0)
         self._graph.work.require(0)
         return none
@@ -169,7 +183,7 @@ def _bend(operation: str, ranges: list[Interval]) -> int:
         return -1
     if operation not in ("inv", "constpow") or ranges[0][0] < 0 and operation == "inv":
         return 0
-    low, high = (-1.0, -1.0) if operation == "inv" else _scalar(ranges[1])
+    low, high = (-1.0, -1.0) if operation == "inv" else ranges[1][:, 0]
     if low != high or (ranges[0][0] < 0 and not (low > 0 and low % 2 == 0)):
         return 0
     return -1 if 0 < low < 1 else 1
@@ -179,12 +193,8 @@ def _slope(operation: str, at: Interval, exponent: Interval | None = None) -> In
     if operation in ("exp", "cosh", "log"):
         return enclose({"exp": "exp", "cosh": "sinh", "log": "inv"}[operation], at)
     if exponent is None:
-        exponent = np.full((2, 1), {"sq": 2.0, "sqrt": 0.5, "inv": -1.0}[operation])
-    return iv.multiply(exponent, enclose("pow", at, iv.subtract(exponent, np.ones((2, 1)))))
-
-
-def _scalar(value: Interval) -> Scalar:
-    return float(value[0, 0]), float(value[1, 0])
+        exponent = np.full_like(at, {"sq": 2.0, "sqrt": 0.5, "inv": -1.0}[operation])
+    return iv.multiply(exponent, enclose("pow", at, iv.subtract(exponent, np.ones_like(at))))
 
 
 def _column_sums(columns: Array, terms: Interval, count: int) -> Interval:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from transcriptions.expressions.batch import Array
@@ -10,10 +12,12 @@ from transcriptions.problem import Domain, ForAll, Peaks, Problem, Shape
 
 # Up to this many dimensions a climb from the best sample is quicker than a linear program.
 _FEW_DIMENSIONS = 10
+# As far out, in multiples of a polyhedron's size, as a linear program stays accurate.
+_FAR = 1e6
 
 
 def affine_maximum(problem: Problem, family: ForAll, x: Array) -> Peaks | None:
-    """None if the family is not of that kind, or has no finite slope or no maximum."""
+    """None if the family is not of that kind, or has no finite slope."""
     domain, p = family.domain, problem.parameter_values
     if domain.is_region and domain.dim <= _FEW_DIMENSIONS:
         return None
@@ -21,23 +25,22 @@ def affine_maximum(problem: Problem, family: ForAll, x: Array) -> Peaks | None:
         return None
     if family.index_slope is None or not np.isfinite(slope := family.index_slope(x, p)).all():
         return None
-    top = (
-        _on_polyhedron(problem, domain, x, slope) if domain.is_region else _on_shapes(domain, slope)
-    )
-    if top is None:
-        return None
-    point, multipliers = top
-    value = family.evaluate(x, p, point[None])
-    return Peaks(point[None], np.where(value < np.inf, value, np.nan), multipliers[None])
-
-
-def _on_polyhedron(
-    problem: Problem, domain: Domain, x: Array, slope: Array
-) -> tuple[Array, Array] | None:
+    if not domain.is_region:
+        return _as_peaks(family, x, p, *_on_shapes(domain, slope))
     if (polyhedron := polyhedron_of(problem, domain, x)) is None:
         return None
-    vertex = polyhedron.maximize(np.pad(slope, (0, len(polyhedron.lower) - domain.dim)))
-    return vertex and (vertex.point[: domain.dim], vertex.multipliers[: domain.row_count])
+    slope = np.pad(slope, (0, len(polyhedron.lower) - domain.dim))
+    # Where g grows without end, a far point shows it, but is no peak.
+    vertex = (best := polyhedron.maximize(slope)) or polyhedron.within(_FAR).maximize(slope)
+    if vertex is None:
+        return None
+    point, multipliers = vertex.point[: domain.dim], vertex.multipliers[: domain.row_count]
+    return replace(_as_peaks(family, x, p, point, multipliers), is_settled=best is not None)
+
+
+def _as_peaks(family: ForAll, x: Array, p: Array, point: Array, multipliers: Array) -> Peaks:
+    value = family.evaluate(x, p, point[None])
+    return Peaks(point[None], np.where(value < np.inf, value, np.nan), multipliers[None])
 
 
 def _on_shapes(domain: Domain, slope: Array) -> tuple[Array, Array]:
