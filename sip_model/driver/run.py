@@ -21,6 +21,7 @@ from sip_model.driver.settings import Settings
 from sip_model.driver.step_box import StepBox
 from sip_model.driver.watchdog import Watchdog, runs_away
 from sip_model.solvers.choice import Backend
+from sip_model.solvers.in_time import by_its_own_solver
 from sip_model.worst_case.search import Point, Search
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit
@@ -111,7 +112,8 @@ class Run:
         box, budget, self.nlp = self._box, self._context.budget, nlp
         while True:
             box.enclose(nlp)
-            answer = (nlp.solver or self.attempt.backend)(nlp, budget.seconds_left)
+            backend = by_its_own_solver if nlp.solver else self.attempt.backend
+            answer = backend(nlp, budget.seconds_left)
             if answer.exit is Exit.SOLVED:
                 return answer
             budget.require_time()
