@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import casadi as ca
+import numpy as np
 
 from sip_model.inputs.cells import Cell
 from sip_model.inputs.comparisons import Row
@@ -73,6 +74,13 @@ class Index(Symbol):
     moves: bool
     is_symbolic: bool
 
+    @property
+    def ends(self) -> tuple[ca.SX, ca.SX]:
+        """Those of a finite interval."""
+        (cell,) = self.cells
+        low, high = (ca.substitute(cell.index, cell.u, ca.SX(u)) for u in (cell.lower, cell.upper))
+        return low, high
+
 
 @dataclass(frozen=True, eq=False)
 class Dependent(Symbol):
@@ -96,6 +104,40 @@ class Recourse(Dependent):
 
     order: int | None
     observes: tuple[Index, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Control(Dependent):
+    """A function of `time`. Its `values` have a row for each piece (order 0) or knot (order 1)."""
+
+    time: Index
+    pieces: int
+    order: int
+    values: Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Functional(Symbol):
+    """The column `expression` at a `share` of the interval of `time`, or with None its integral."""
+
+    expression: ca.SX
+    time: Index
+    share: ca.SX | None
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """d(states)/d(time) = right, from `initial`. With no `initial`, 0 = right, solved from `guess`.
+
+    Only the latter may have no time.
+    """
+
+    states: ca.SX
+    right: ca.SX
+    time: Index | None
+    line: str
+    initial: ca.SX | None = None
+    guess: Array = field(default_factory=lambda: np.zeros(0))
 
 
 # Makes a family from a row's expression, the column of its indices, a domain and an origin. The
@@ -167,6 +209,11 @@ class Declarations:
     definitions: tuple[Definition, ...] = ()
     states: tuple[State, ...] = ()
     recourse: tuple[Recourse, ...] = ()
+    controls: tuple[Control, ...] = ()
+    equations: tuple[Equations, ...] = ()
+    # These only name expressions, so all versions of a model share one list. A new one neither
+    # undoes what was compiled, nor is unknown to an earlier solution.
+    functionals: list[Functional] = field(default_factory=list)
     # The values of indices at which the objective counts, by name; None for its worst case.
     nominal: Mapping[str, Array] | None = None
     # The unit vectors of `psd`: indices of one constraint each, which nothing else can observe.
@@ -177,7 +224,9 @@ class Declarations:
     @property
     def symbols(self) -> tuple[Symbol, ...]:
         indices = *self.indices, *self.directions
-        return *self.variables, *self.parameters, *indices, *self.states, *self.recourse
+        dependent = *self.states, *self.recourse, *self.functionals
+        # A control's name means the function, not the variable of its values.
+        return *self.controls, *self.variables, *self.parameters, *indices, *dependent
 
     def named(self, name: str) -> Symbol:
         for symbol in self.symbols:

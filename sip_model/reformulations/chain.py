@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sip_model.modelling.declarations import Declarations
+from sip_model.reformulations.dynamics import collocate
 from sip_model.reformulations.epigraph import epigraph
 from sip_model.reformulations.erfinv import refine_erfinv
 from sip_model.reformulations.kinks import split_kinks
@@ -20,6 +21,7 @@ CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
     split_kinks,
     expand_tables,
     cancel_singularities,
+    collocate,
     eliminate_states,
     nominal_objective,
     epigraph,

@@ -12,6 +12,7 @@ from sip_model.inputs.complex_numbers import Complex
 from sip_model.inputs.mx import keyed_by_name, translated
 from sip_model.inputs.values import InputError, as_data, as_expression, column, entries
 from sip_model.modelling.declarations import Declarations, Index, declarations_in
+from sip_model.reformulations.dynamics import functional_definitions
 from sip_model.reformulations.limits import with_limits
 from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array, Batch
@@ -51,6 +52,7 @@ def _general(declared: Declarations, point: Point, expression: ca.SX, at: Mappin
         if not isinstance(symbol, Index):
             raise InputError(f"at names {symbol.name!r}, which is not an index")
     defined = [d for d in declared.definitions if ca.depends_on(expression, d.symbols)]
+    defined += functional_definitions(declared, expression)
     used = declarations_in(expression, declared.owners())
     for symbol in used.union(*(definition.indices for definition in defined)):
         if isinstance(symbol, Index) and symbol not in given:

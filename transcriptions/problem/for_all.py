@@ -246,10 +246,13 @@ class ForAll(ABC):
         steps = np.diag(_STEP * np.maximum(np.abs(x), 1.0))[self.support]
         return np.array([(function(x + d) - function(x - d)) / (2 * d.sum()) for d in steps])
 
-    def _by_u(self, function: Callable[[Array], Array], points: Array) -> Array:
-        """Differences stay within the domain's bounds, beyond which g may be undefined."""
+    def _stencil(self, points: Array) -> tuple[Array, Array, Array]:
+        """The steps of differences in u, and the bounds beyond which g may be undefined."""
         lower, upper = self.domain.lower, self.domain.upper
-        steps = _STEP * np.minimum(upper - lower, np.maximum(np.abs(points), 1.0))
+        return _STEP * np.minimum(upper - lower, np.maximum(np.abs(points), 1.0)), lower, upper
+
+    def _by_u(self, function: Callable[[Array], Array], points: Array) -> Array:
+        steps, lower, upper = self._stencil(points)
         columns = []
         for axis, unit in enumerate(np.eye(self.domain.dim)):
             ahead, behind = (np.clip(points + s * steps * unit, lower, upper) for s in (1, -1))

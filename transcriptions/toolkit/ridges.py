@@ -49,7 +49,8 @@ def _ridges(
 ) -> Iterator[tuple[Array, int, Array]]:
     family = problem.families[position]
     if (
-        family.has(KINKS, of_index=False)
+        family.closed_form is not None
+        and family.has(KINKS, of_index=False)
         and not family.domain.row_count
         and family.domain.points is None
     ):

@@ -1,0 +1,1 @@
+"""Rigorous enclosures of true trajectories, and of constraints along them."""
