@@ -45,6 +45,7 @@ class Model(SecondStage):
         method: Method = "auto",
         *,
         tol: float = 1e-6,
+        gap: float | None = None,
         certify: Certify = "auto",
         strict: bool = False,
         max_rounds: int = 200,
@@ -63,6 +64,7 @@ class Model(SecondStage):
         Args:
             method: a keyword, or an object with a method's options, such as `Entropy(rho=100)`.
             tol: the largest violation that counts as feasible.
+            gap: seek the global optimum, until `Solution.gap` is at most this.
             certify: "auto" tries to prove feasibility within a small budget, True insists on a
                 proof, and False only searches.
             strict: tighten the inequalities until they are proven to hold with no tolerance.
@@ -80,6 +82,7 @@ class Model(SecondStage):
         """
         settings = Settings(
             tol=tol,
+            gap=gap,
             certify=certify,
             strict=strict,
             max_rounds=max_rounds,

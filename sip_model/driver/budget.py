@@ -6,7 +6,7 @@ import time
 
 from sip_model.driver import endings
 from sip_model.driver.endings import StopError
-from sip_model.driver.history import LOG_HEADER, Round, log_line
+from sip_model.driver.history import Round, log_header, log_line
 from sip_model.driver.settings import Settings
 
 
@@ -40,7 +40,8 @@ class Budget:
 
     def record(self, record: Round) -> None:
         if self._settings.verbose:
-            self.say(log_line(record) if self.history else f"{LOG_HEADER}\n{log_line(record)}")
+            header = "" if self.history else f"{log_header(record)}\n"
+            self.say(header + log_line(record))
         self.history.append(record)
         if self._settings.callback is not None and self._settings.callback(record):
             self._told_to_stop = True

@@ -29,6 +29,7 @@ class Settings:
     seed: int = 0
     verbose: bool = False
     callback: Callable[[Round], object] | None = None
+    gap: float | None = None
 
     def __post_init__(self) -> None:
         tol, seconds, options = self.tol, self.time_limit, self.solver_options
@@ -36,6 +37,9 @@ class Settings:
         require(
             "certify", self.certify, self.certify in (True, False, "auto"), "True, False or 'auto'"
         )
+        gap: Any = self.gap
+        is_gap = isinstance(gap, Real) and gap is not True and 0 <= float(gap) < math.inf
+        require("gap", gap, gap is None or is_gap, "None or a number, 0 or more, such as 1e-4")
         require("strict", self.strict, self.strict in (True, False), "True or False")
         require(
             "certify", self.certify, bool(self.certify or not self.strict), "on for strict=True"

@@ -12,7 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
-from sip_model.driver.history import LOG_HEADER, log_line
+from sip_model.driver.history import log_header, log_line
 from sip_model.model import Model
 from sip_model.pyomo.arguments import (
     global_options,
@@ -111,7 +111,8 @@ def _logged_solve(model: Model, options: Mapping[str, Any], logfile: Any) -> Sol
         return model.solve(**options)
     with Path(logfile).open("a", encoding="utf-8"):
         solution = model.solve(**options)
-    lines = [LOG_HEADER, *map(log_line, solution.history), f"{solution}\n"]
+    history = solution.history
+    lines = [*map(log_header, history[:1]), *map(log_line, history), f"{solution}\n"]
     Path(logfile).write_text("\n".join(lines), encoding="utf-8")
     return solution
 

@@ -162,6 +162,21 @@ def plot_convergence(
     return figure
 
 
+def plot_sides(history: Sequence[Round], ax: Axes | None) -> Figure:
+    """What is still infinite isn't drawn."""
+    figure, (ax,) = _axes(ax)
+    rows = [(r.number, r.best, r.bound) for r in history if r.bound is not None]
+    table = np.array(rows, dtype=float)
+    numbers, best, bound = np.where(np.isfinite(table), table, np.nan).T
+    ax.plot(numbers, best, "o-", label="best feasible point")
+    ax.plot(numbers, bound, "s-", label="bound")
+    ax.fill_between(numbers, best, bound, color="0.9", label="gap")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="round", ylabel="objective", title=_text(history[-1].method))
+    ax.legend(fontsize="small")
+    return figure
+
+
 def plot_comparison(rows: Sequence[Any], ax: Axes | None) -> Figure:
     figure, (ax,) = _axes(ax)
     colours = ["C0" if row.status == "optimal" else "lightgray" for row in rows]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sip_model.driver.history import Round
+from sip_model.driver.history import Round, relative_gap
 from sip_model.driver.starts import Start
 from sip_model.errors import ModelError
 from sip_model.export import NLP
@@ -21,6 +22,7 @@ from sip_model.results.evaluation import shaped
 from sip_model.results.reduced_costs import reduced_costs
 from sip_model.results.views import ConstraintView
 from sip_model.status import Status
+from sip_model.strategies.bounding.solve import known_bound
 from sip_model.strategies.solve import Result
 from transcriptions.problem import Block, Problem
 
@@ -73,6 +75,22 @@ class Solution(Check):
         solve didn't get as far as that check.
         """
         return self._result.best.residual
+
+    @cached_property
+    def bound(self) -> float | None:
+        """No feasible point has a better objective than this; None where nothing is known.
+
+        A linear model always has one, which is worked out when it is first read.
+        """
+        bound = known_bound(self._result, self._tol)
+        return None if bound is None else (-1 if self._declared.maximize else 1) * bound + 0.0
+
+    @property
+    def gap(self) -> float:
+        """|objective − bound| / max(1, |objective|); ∞ without a bound or a feasible point."""
+        if self.bound is None or not self.feasible:
+            return np.inf
+        return relative_gap(self.objective, self.bound)
 
     @property
     def strict_cost(self) -> float | None:
@@ -132,9 +150,14 @@ class Solution(Check):
             return plot_constraints(views, ax)
 
     def plot_convergence(self, ax: Axes | None = None) -> Figure:
-        """The violation and the objective's distance from its last value, round by round."""
-        from sip_model.results.plots import plot_convergence
+        """The violation and the objective's distance from its last value, round by round.
 
+        With integers or a gap, it is the best feasible objective and the bound instead.
+        """
+        from sip_model.results.plots import plot_convergence, plot_sides
+
+        if any(record.bound is not None for record in self.history):
+            return plot_sides(self.history, ax)
         return plot_convergence(self.history, self.objective, self._tol, ax)
 
     def _view(self, statement: Statement) -> ConstraintView:
@@ -189,4 +212,7 @@ class Solution(Check):
 
     def _facts(self) -> Rows:
         rounds = f"{len(self.history)} round{'s' * (len(self.history) != 1)}"
-        return [*super()._facts(), ("method", f"{self.method}, {rounds}, {self.seconds:.3g} s")]
+        facts = list(super()._facts())
+        if np.isfinite(self._result.bound) and self.bound is not None:
+            facts.insert(1, ("bound", f"{self.bound:.9g}, a gap of {self.gap:.1e}"))
+        return [*facts, ("method", f"{self.method}, {rounds}, {self.seconds:.3g} s")]

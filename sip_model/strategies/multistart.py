@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sip_model.driver.endings import INTERRUPTED
 from sip_model.driver.starts import Start, promising_starts
 from sip_model.reformulations.scaling import Scaling
 from sip_model.reformulations.sizes import natural_sizes
@@ -22,6 +23,7 @@ def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[R
     began, settings = time.time(), task.settings
     if settings.time_limit is not None:
         task = replace(task, ends_at=began + settings.time_limit)
+    task = replace(task, settings=replace(settings, gap=None))
     with np.errstate(all="ignore"):
         sizes = task.start.sizes or natural_sizes(task.problem, task.start.x)
         scaling = Scaling(task.problem, sizes)
@@ -43,6 +45,11 @@ def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[R
         f"and reached {len(distinct)} distinct local solution{'s' * (len(distinct) != 1)}."
     )
     best = replace(results[0], message=message, seconds=time.time() - began)
+    if settings.gap is not None and not best.message.startswith(INTERRUPTED.message):
+        # One global search serves all starts, and the best of them gives it its first point.
+        best = replace(task, start=best.as_start, settings=settings).run()
+        best = replace(best, seconds=time.time() - began)
+        return [best, *(result for result in distinct if not _coincide(result, best, scaling))]
     return [best, *(result for result in distinct if result is not results[0])]
 
 

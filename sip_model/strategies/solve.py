@@ -36,7 +36,10 @@ _SOLVER_TROUBLE = (
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """All that a `Solution` is made of, in the user's units. `best` has had the final check."""
+    """All that a `Solution` is made of, in the user's units. `best` has had the final check.
+
+    `bound` is on the objective that is minimized.
+    """
 
     status: Status
     message: str
@@ -47,6 +50,7 @@ class Result:
     seconds: float
     strict_cost: float | None = None
     sizes: Sizes | None = None
+    bound: float = -np.inf
 
     @property
     def as_start(self) -> Start:
@@ -98,7 +102,7 @@ def _solve_scaled(
     plan = attempts(scaling.problem, method, settings)
     fallback = Fallback(plan, *_begin(scaling, start, settings, budget))
     ending, best = _finish(fallback)
-    best, last = _in_original_units(scaling, best, settings, budget), fallback.last
+    best, last = in_original_units(scaling, best, settings, budget), fallback.last
     is_troubled = any(run.has_troubled_solver for run in fallback.runs)
     if is_troubled and ending.status not in (Status.optimal, Status.infeasible):
         ending = ending.adding(_SOLVER_TROUBLE)
@@ -126,7 +130,7 @@ def _finish(fallback: Fallback) -> tuple[Ending, Candidate]:
     return ending, fallback.checked_best(may_prove=False)
 
 
-def _in_original_units(
+def in_original_units(
     scaling: Scaling, best: Candidate, settings: Settings, budget: Budget
 ) -> Candidate:
     point, proof, sizes = scaling.original_point(best.point), best.proof, scaling.sizes

@@ -14,8 +14,9 @@ from sip_model.reformulations.scaling import Scaling
 from sip_model.reformulations.sizes import index_sizes
 from sip_model.reformulations.variants import tightened
 from sip_model.status import Status
+from sip_model.strategies.bounding.solve import solve_as_asked, with_bound_of
 from sip_model.strategies.methods import Method
-from sip_model.strategies.solve import Result, solve
+from sip_model.strategies.solve import Result
 from transcriptions.problem import Problem
 
 # In multiples of tol.
@@ -27,8 +28,9 @@ def solve_strictly(
 ) -> Result:
     from sip_model.worst_case.proof import prove
 
-    relaxed = replace(settings, strict=False, certify="auto")
-    plain = latest = solve(problem, method, start, relaxed, budget)
+    # The margin will cost some of the gap.
+    relaxed = replace(settings, strict=False, certify="auto", gap=settings.gap and settings.gap / 2)
+    plain = latest = solve_as_asked(problem, method, start, relaxed, budget)
     if plain.status is not Status.optimal:
         return plain
     with np.errstate(all="ignore"):
@@ -36,11 +38,14 @@ def solve_strictly(
     search, obstacle = search_for(scaling.problem, settings, budget.deadline), ""
     # A margin is in each row's natural unit, or it could swamp a faint one.
     units = plain.sizes.units if plain.sizes else np.ones(len(problem.origins))
+    if problem.integers:
+        # Whole numbers often meet a row exactly, and any margin there would cost a whole step.
+        units = np.where(plain.best.point.excess == 0, 0.0, units)
     for margin in (share * settings.tol for share in _MARGINS):
         if margin:
             budget.say(f"Tightening every inequality by {margin:g}.")
-            inner = replace(relaxed, tol=min(margin / 2, settings.tol))
-            latest = solve(
+            inner = replace(relaxed, tol=min(margin / 2, settings.tol), gap=None)
+            latest = solve_as_asked(
                 tightened(problem, margin * units), method, latest.as_start, inner, budget
             )
             if latest.status is not Status.optimal:
@@ -60,12 +65,14 @@ def solve_strictly(
             )
         if proof.proven:
             cost = max(point.objective - plain.best.point.tight.objective, 0.0)
+            reached = (latest if settings.gap is None else plain).message
             message = (
-                f"{latest.message} Every inequality is proven to hold strictly, with no tolerance. "
+                f"{reached} Every inequality is proven to hold strictly, with no tolerance. "
                 f"A margin of {margin:g} achieved that, at a cost of {cost:.3g} in the objective."
             )
             best = replace(latest.best, point=scaling.original_point(point), proof=proof)
-            return replace(latest, message=message, best=best, strict_cost=cost)
+            strict = replace(latest, message=message, best=best, strict_cost=cost)
+            return with_bound_of(plain, strict, settings.gap)
         obstacle = proof.reason
     is_limit = latest.status in (Status.time_limit, Status.iteration_limit)
     return replace(

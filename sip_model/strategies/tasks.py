@@ -18,8 +18,9 @@ from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
 from sip_model.pickling import pack, unpack
 from sip_model.status import Status
+from sip_model.strategies.bounding.solve import solve_as_asked
 from sip_model.strategies.methods import Method
-from sip_model.strategies.solve import Result, solve
+from sip_model.strategies.solve import Result
 from sip_model.strategies.strict import solve_strictly
 from sip_model.worst_case.search import Search
 from transcriptions.problem import Problem
@@ -39,7 +40,7 @@ class Task:
         settings = self.settings
         if self.ends_at is not None:
             settings = replace(settings, time_limit=max(round(self.ends_at - time.time(), 3), 0.0))
-        driver = solve_strictly if settings.strict else solve
+        driver = solve_strictly if settings.strict else solve_as_asked
         return driver(self.problem, self.method, self.start, settings, Budget(settings))
 
     def failure(self, message: str) -> Result:

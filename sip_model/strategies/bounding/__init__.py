@@ -1,0 +1,1 @@
+"""Solve from both sides: masters bound the optimum from below, and checked points from above."""
