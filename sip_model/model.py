@@ -21,6 +21,7 @@ from sip_model.modelling.declarations import Declarations
 from sip_model.modelling.emptiness import seems_empty
 from sip_model.modelling.points import as_point
 from sip_model.modelling.second_stage import SecondStage
+from sip_model.modelling.trajectories import Trajectories
 from sip_model.reformulations.chain import reformulated
 from sip_model.reformulations.freeze import freeze
 from sip_model.results.check import Check
@@ -36,7 +37,7 @@ from transcriptions.problem import Problem
 WarmStart = Solution | Mapping[str, Any] | None
 
 
-class Model(SecondStage):
+class Model(Trajectories, SecondStage):
     """A semi-infinite program: minimize f(x) subject to g(x, y) ≤ 0 for every y in a set."""
 
     @explains_options
@@ -200,6 +201,7 @@ class Model(SecondStage):
             [("variable", v.name + size(v.shape)) for v in declared.variables],
             [("parameter", p.name + size(p.shape)) for p in declared.parameters],
             [("index", f"{i.name}{size(i.shape)} in {i.description}") for i in declared.indices],
+            [("control", f"{u.name}{size(u.shape)} of {u.time.name}") for u in declared.controls],
             [("state", z.name + size(z.shape)) for z in declared.states],
             [("recourse", u.name + size(u.shape)) for u in declared.recourse],
             [

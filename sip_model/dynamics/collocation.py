@@ -10,6 +10,7 @@ import numpy as np
 from sip_model.dynamics.simulator import Simulators
 from sip_model.dynamics.system import Probe, System
 from sip_model.dynamics.trajectory import Grid, Trajectory
+from sip_model.worst_case.natural_sizes import power_of_two
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import KINKS, holds
 from transcriptions.problem import Scope
@@ -72,7 +73,7 @@ def _table(scope: Scope, name: str, start: Trajectory, constants: ca.SX) -> ca.S
     controls = _controls(scope.x, grid)
     if not system.unknown_count:
         return controls
-    units = np.where(start.sizes > 0, 2.0 ** np.round(np.log2(start.sizes + 1e-300)), 1.0)
+    units = power_of_two(start.sizes)
     stages = _stages(scope, name, start, units)
     # Node 0 of each element is the last stage of the one before, or else the initial value.
     earlier = (np.arange(count)[:, None] * scheme.degree + np.arange(width)).ravel().tolist()

@@ -11,6 +11,7 @@ from sip_model.dynamics.simulator import Simulator, Simulators, subdivided
 from sip_model.dynamics.stepper import NEWTON_TOLERANCE
 from sip_model.dynamics.system import System
 from sip_model.dynamics.trajectory import Trajectory
+from sip_model.worst_case.natural_sizes import power_of_two
 from transcriptions.expressions.batch import Array
 
 # The error allowed between the nodes, relative to a state's size. At the edges it is far smaller.
@@ -22,7 +23,8 @@ _EARLY = 1e-2
 # Rounding moves a defect by less than this share of its terms.
 _NOISE = 1e-14
 _MOST_PARTS = 8
-MOST_ELEMENTS = 30_000
+_MOST_RESIZINGS = 3
+_MOST_ELEMENTS = 30_000
 # About ten seconds of simulation.
 _MOST_WORK = 600_000
 _MOST_PASSES = 400
@@ -99,7 +101,7 @@ def _adapt(
         work += len(edges)
         if stuck is not None or len(edges) == len(simulator.edges):
             return _dead_end(trajectory, stuck or 0.0)
-        if len(edges) > MOST_ELEMENTS or work > _MOST_WORK:
+        if len(edges) > _MOST_ELEMENTS or work > _MOST_WORK:
             break
         simulator.use(edges)
     return Trouble("rests on a trajectory that varies too fast for any mesh to follow")
@@ -117,13 +119,26 @@ def is_bloated(simulator: Simulator, run: tuple[Array, Array, Array]) -> bool:
 
 def _sized_run(simulator: Simulator, run: tuple[Array, Array, Array]) -> Trajectory:
     """The trajectory, solved again if Newton's method took the states for much larger."""
-    trajectory = simulator.run(*run)
-    seen = trajectory.sizes[: simulator.system.unknown_count]
-    sizes = np.where(seen > 0, 2.0 ** np.round(np.log2(seen + 1e-300)), simulator.sizes)
-    has_shrunk, simulator.sizes = (sizes < simulator.sizes / 100).any(), sizes
-    if has_shrunk:
+    for _ in range(_MOST_RESIZINGS):
+        seen = _seen_sizes(trajectory := simulator.run(*run))
+        sizes = np.where(seen > 0, power_of_two(seen), simulator.sizes)
+        has_shrunk, simulator.sizes = (sizes < simulator.sizes / 100).any(), sizes
+        if not has_shrunk:
+            return trajectory
         simulator.use(simulator.edges)
     return simulator.run(*run)
+
+
+def _seen_sizes(trajectory: Trajectory) -> Array:
+    """A state that is zero throughout may only be too small to see, which its equation shows."""
+    system, count = trajectory.system, trajectory.solved_count
+    sizes = trajectory.sizes[: system.unknown_count]
+    if sizes.all() or not count:
+        return sizes
+    fields = trajectory.sample(
+        system.field, trajectory.table[:count], trajectory.grid.nodes[:count]
+    )
+    return np.where(sizes > 0, sizes, np.abs(fields[0][:, 1:]).max(axis=(0, 1)))
 
 
 def _excess(trajectory: Trajectory, demand: Array | float, accuracy: float) -> Array:

@@ -14,6 +14,8 @@ from transcriptions.expressions.clock import require_time
 # A step of Newton's method this small, relative to the states' sizes, is rounding noise.
 NEWTON_TOLERANCE = 1e-13
 _NEWTON_STEPS = 25
+# A change from zero by less than this share of a size is nothing but rounding.
+_AT_REST = 1e-15
 # A residual this far below its equation's terms counts as solved.
 _SOLVED = 1e-9
 # Elements go through CasADi in runs of these lengths; the last is filled with empty elements.
@@ -104,6 +106,9 @@ def _step(system: System, scheme: Radau) -> ca.Function:
     options |= {"error_on_fail": False, "show_eval_warnings": False}
     equations = ca.Function("equations", [unknowns, carry, data], [rows])
     newton = ca.rootfinder("newton", "fast_newton", equations, options)
+    # Rounding in the linear solves would stir a state that is exactly at rest.
+    rests = ca.logic_and(ca.repmat(carry, 1, degree) == 0, ca.fabs(changes) < _AT_REST)
+    stages = ca.if_else(rests, 0, stages)
     results = [stages[:, -1], ca.vec(stages), ca.densify(is_solved)]
     finish = ca.Function("finish", [unknowns, carry, data], results)
     arguments = [ca.MX.sym("carry", size), ca.MX.sym("data", data.numel())]

@@ -18,6 +18,7 @@ from sip_model.dynamics.ranges import range_of
 from sip_model.dynamics.system import Positions, System
 from sip_model.dynamics.trajectory import Trajectory
 from sip_model.inputs.values import column
+from sip_model.worst_case.natural_sizes import power_of_two
 from sip_model.worst_case.proof import intervals as iv
 from sip_model.worst_case.proof.intervals import EPSILON, Interval
 from sip_model.worst_case.proof.taylor import Model
@@ -117,7 +118,7 @@ def tube_around(curve: Trajectory, constants: Sequence[Model]) -> Tube:
         raise OutOfReach("its equations have no enclosure along the trajectory")
 
     # Powers of two change the units exactly.
-    units = 2.0 ** np.ceil(np.log2(np.where(curve.sizes[:size] > 0, curve.sizes[:size], 1.0)))
+    units = power_of_two(curve.sizes[:size])
     wide = [
         tm.polynomial(own, _RADIUS * unit) for own, unit in zip(coefficients, units, strict=True)
     ]
