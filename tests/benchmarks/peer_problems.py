@@ -9,6 +9,8 @@ from math import inf, pi
 
 import numpy as np
 
+TOL = 1e-6
+
 
 @dataclass(frozen=True)
 class Case:
@@ -26,6 +28,23 @@ class Case:
     @property
     def bounds(self):
         return [np.broadcast_to(side, len(self.start)) for side in (self.lower, self.upper)]
+
+
+def grid(case, count):
+    """`count` points an axis, one a column."""
+    axes = [np.linspace(low, high, count) for low, high in zip(case.low, case.high, strict=True)]
+    return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+
+
+def passes(case, x):
+    """By NumPy on a very fine grid, with none of the tools' own code."""
+    if x is None:
+        return False
+    if not (case.objective(list(x), np) - case.reference) / max(1, abs(case.reference)) <= TOL:
+        return False
+    # The coarse grid only makes a refusal quick.
+    grids = (grid(case, count) for count in ((4001, 400_001) if len(case.low) == 1 else (1501,)))
+    return all(np.max(g(list(x), at, np)) <= TOL for at in grids for g in case.constraints)
 
 
 def horner(coefficients, t):

@@ -6,20 +6,13 @@ import sys
 
 import casadi as ca
 import numpy as np
+from peer_problems import TOL, grid
 from scipy.optimize import Bounds, minimize
 
 import sip_model as sm
 
-TOL = 1e-6
 
-
-def grid(case, count):
-    """`count` points an axis, one a column."""
-    axes = [np.linspace(low, high, count) for low, high in zip(case.low, case.high, strict=True)]
-    return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
-
-
-def sip_model(case, certify):
+def sip_model(case, certify, method="auto"):
     m = sm.Model()
     x = m.variable("x", len(case.start), case.lower, case.upper, case.start)
     y = m.index("y", sm.Box(case.low, case.high))
@@ -27,7 +20,7 @@ def sip_model(case, certify):
     m.minimize(case.objective(entries, ca))
     for g in case.constraints:
         m.subject_to(g(entries, index, ca) <= 0)
-    sol = m.solve(certify=certify)
+    sol = m.solve(method, certify=certify)
     return sol.value(x) if sol.success and (sol.proven or not certify) else None
 
 
@@ -37,44 +30,53 @@ def symbolic(case):
     return x, y, case.objective(entries, ca), [g(entries, index, ca) for g in case.constraints]
 
 
-def exchange_by_hand(case):
-    """SLSQP on 41 nodes, then on the refined peaks of a 1,001-point scan too, until none is left.
-
-    In two dimensions the nodes are 7 by 7 and the scan 101 by 101.
-    """
+def slsqp_for(case):
+    """The constraints as a function, and a solve from a start on some nodes."""
     x, y, f, gs = symbolic(case)
     g = ca.vertcat(*gs)
     objective = ca.Function("f", [x], [f, ca.gradient(f, x)])
     values, slopes = ca.Function("g", [x, y], [g]), ca.Function("dg", [x, y], [ca.jacobian(g, x).T])
-    dim = len(case.low)
-    count = 1001 if dim == 1 else 101
-    nodes, scan, point = (
-        grid(case, 41 if dim == 1 else 7),
-        grid(case, count),
-        np.array(case.start, float),
-    )
-    scan_matrix = ca.DM(scan)
 
     def cost(z):
         value, gradient = objective(z)
         return float(value), gradient.full().ravel()
 
-    for _ in range(100):
+    def solve(start, nodes):
         matrix = ca.DM(nodes)
         rows = {
             "type": "ineq",
-            "fun": lambda z, at=matrix: -values(z, at).full().ravel("F"),
-            "jac": lambda z, at=matrix: -slopes(z, at).full().T,
+            "fun": lambda z: -values(z, matrix).full().ravel("F"),
+            "jac": lambda z: -slopes(z, matrix).full().T,
         }
-        point = minimize(
+        return minimize(
             cost,
-            point,
+            np.array(start, float),
             jac=True,
             method="SLSQP",
             bounds=Bounds(*case.bounds),
             constraints=rows,
             options={"ftol": 1e-10, "maxiter": 300},
         ).x
+
+    return values, solve
+
+
+def slsqp_on_grid(case, count):
+    return slsqp_for(case)[1](case.start, grid(case, count))
+
+
+def exchange_by_hand(case):
+    """SLSQP on 41 nodes, then on the refined peaks of a 1,001-point scan too, until none is left.
+
+    In two dimensions the nodes are 7 by 7 and the scan 101 by 101.
+    """
+    values, solve = slsqp_for(case)
+    dim, point = len(case.low), case.start
+    count = 1001 if dim == 1 else 101
+    nodes, scan = grid(case, 41 if dim == 1 else 7), grid(case, count)
+    scan_matrix = ca.DM(scan)
+    for _ in range(100):
+        point = solve(point, nodes)
         heights = values(point, scan_matrix).full()
         peaks = np.hstack([refined_peaks(scan, row.reshape([count] * dim)) for row in heights])
         tops = values(point, peaks).full().max(axis=0)
