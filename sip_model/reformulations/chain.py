@@ -10,6 +10,7 @@ from sip_model.reformulations.epigraph import epigraph
 from sip_model.reformulations.erfinv import refine_erfinv
 from sip_model.reformulations.kinks import split_kinks
 from sip_model.reformulations.limits import cancel_singularities
+from sip_model.reformulations.special_forms import special_forms
 from sip_model.reformulations.stages import decision_rules, eliminate_states, nominal_objective
 from sip_model.reformulations.tables import expand_tables
 
@@ -25,6 +26,7 @@ CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
     eliminate_states,
     nominal_objective,
     epigraph,
+    special_forms,
 )
 
 

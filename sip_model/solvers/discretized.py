@@ -47,6 +47,9 @@ class Discretized:
             for family, sample, rows in self._blocks:
                 heights, slopes = family.linearize(x, self._p, sample.nodes)
                 values[rows] = heights - sample.allowance
+                if not family.is_linear:
+                    # A magnitude has no slope at its zeros, where its row has room to spare.
+                    slopes[np.isnan(slopes).any(axis=1) & (heights < 0)] = 0.0
                 self._jacobian[rows, family.support] = slopes
         values[: len(finite)] = finite
         # Far from its origin, the linear form would lose digits.

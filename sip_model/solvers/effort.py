@@ -26,7 +26,7 @@ _TO_PIVOT = 1e-5
 
 def writing_seconds(nlp: NLP, without: Collection[Sample] = (), for_pyomo: bool = False) -> float:
     """To flatten the NLP."""
-    is_rewritten = for_pyomo or nlp.keep_sparse or nlp.problem.may_kink_in_x
+    is_rewritten = for_pyomo or nlp.keep_sparse or nlp.name_norms or nlp.problem.may_kink_in_x
     rate = _TO_REWRITE if is_rewritten else _TO_WRITE
     return rate * (_sampled_instructions(nlp, without) + ca.n_nodes(nlp.own_rows))
 

@@ -86,7 +86,7 @@ def oracle_of(nlp: NLP, may_keep_apart: bool) -> tuple[Oracle, FlatNLP]:
 
 def heavy_samples(nlp: NLP) -> list[Sample]:
     """Those worth mapping. Rows whose subexpressions are to be named must be written out."""
-    if nlp.keep_sparse or nlp.problem.may_kink_in_x:
+    if nlp.keep_sparse or nlp.name_norms or nlp.problem.may_kink_in_x:
         return []
     return [sample for sample in nlp.samples if _is_heavy(nlp, sample)]
 

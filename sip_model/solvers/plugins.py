@@ -20,6 +20,7 @@ from sip_model.solvers.child import ChildError, in_child
 from sip_model.solvers.effort import GRACE, may_outlast, writing_seconds
 from sip_model.solvers.in_time import solve_in_time
 from sip_model.solvers.muting import muted
+from sip_model.solvers.norm_kinks import solve_past_kinks
 from sip_model.solvers.oracle import Oracle, heavy_samples, oracle_of
 from sip_model.solvers.redundancy import solve_without_spare_rows
 from sip_model.solvers.user_options import UserOptions, cause_of
@@ -69,7 +70,10 @@ class PluginSolver:
         self._may_move = not any(isinstance(value, ca.Function) for value in given.values())
 
     def solve(self, nlp: NLP, seconds: float | None) -> Answer:
-        return solve_in_time(self._write_and_solve, nlp, seconds, self._writing_seconds)
+        solve = partial(solve_in_time, self._write_and_solve, estimate=self._writing_seconds)
+        # Only an interior-point solver keeps a norm's variable off zero.
+        is_ipopt = self._plugin.name == "ipopt"
+        return solve_past_kinks(solve, nlp, seconds) if is_ipopt else solve(nlp, seconds)
 
     def _writing_seconds(self, nlp: NLP) -> float:
         return writing_seconds(nlp, heavy_samples(nlp) if self._may_keep_apart else [])

@@ -80,7 +80,8 @@ class NLP(_Parts):
     With `step_radius`, the driver keeps each xᵢ within that multiple of max(1, |xᵢ|) of the last
     accepted point, and lets the box grow until the method asks for another radius.
     A method that brings its own solver sets `solver`, which
-    takes this NLP and the seconds left, if limited. `keep_sparse` names its wide `subexpressions`.
+    takes this NLP and the seconds left, if limited. `keep_sparse` names its wide `subexpressions`,
+    and `name_norms` its 2-norms.
     """
 
     def __init__(
@@ -99,7 +100,7 @@ class NLP(_Parts):
         self.objective: ca.SX = problem.objective
         self.start, self.lower, self.upper = iterate.x, problem.lower, problem.upper
         self.is_warm = iterate.step is not None
-        self.keep_sparse = False
+        self.keep_sparse = self.name_norms = False
         self.max_iterations = 600
         self.samples: list[Sample] = []
         self.curvature: Curvature | None = None
@@ -239,8 +240,10 @@ class NLP(_Parts):
             maximize=problem.maximize,
             integers=(*problem.integers, *binaries),
         )
-        if self.keep_sparse or problem.may_kink_in_x:
-            return with_named_subexpressions(flat, problem.cache, wide_sums=self.keep_sparse)
+        if self.keep_sparse or self.name_norms or problem.may_kink_in_x:
+            return with_named_subexpressions(
+                flat, problem.cache, wide_sums=self.keep_sparse, norms=self.name_norms
+            )
         return flat
 
     def _sampled_rows(self, sample: Sample, scope: Scope, is_left_out: bool) -> _Part:

@@ -3,8 +3,12 @@
 *Kinks.* Solvers stall on |a| and max(a, b). Where a larger value can only hurt, as in a 1-norm
 that is minimized, a variable w with the smooth rows a ≤ w and b ≤ w takes its place.
 
-*Roots.* A 2-norm has a kink at zero, and |a|^1.5 an infinite curvature. Where growth can only hurt,
-√s becomes a variable w ≥ 0 with the row s/w ≤ w, and the |a| under a power is named as a kink.
+*Norms.* A 2-norm has a kink at zero. Where growth can only hurt, ‖r‖ becomes (‖r‖²/w + w)/2 with a
+variable w ≥ 0. That is smooth and convex, and its least value is ‖r‖. The entries of r become
+variables too: near the kink r/w is the subgradient, which takes more digits than x holds.
+
+*Roots.* Where the growth of any root can only hurt, √s becomes a variable w ≥ 0 with the row
+s/w ≤ w. And |a|^1.5 has an infinite curvature, so the |a| under a power is named as a kink.
 
 *Wide sums.* A sum over n variables, once squared or multiplied, makes n² entries of the Hessian,
 and one dense row beside one dense column makes CasADi sweep the whole graph n times. So a sum that
@@ -22,6 +26,7 @@ import numpy as np
 
 from transcriptions.expressions.batch import Array, Single
 from transcriptions.expressions.instructions import instructions
+from transcriptions.expressions.norms import components, is_never_negative
 from transcriptions.expressions.operations import ROOTS, is_affine
 from transcriptions.nlp.flat import FlatNLP, fingerprint
 from transcriptions.problem import Block
@@ -29,6 +34,8 @@ from transcriptions.problem import Block
 _WIDE = 40
 # One that is used this often is named sooner, since each use copies its entries.
 _POPULAR = 8
+# From close to a kink, an interior-point solver takes hundreds of short steps to leave it.
+_LEAST_START = 1e-2
 
 _RISING = {ca.OP_ADD, ca.OP_TWICE, ca.OP_FMAX, ca.OP_FMIN, ca.OP_EXP}
 _KINK_SIDES = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1}
@@ -37,17 +44,22 @@ _NEVER_NEGATIVE = {ca.OP_FABS, *ROOTS}
 
 
 def with_named_subexpressions(
-    flat: FlatNLP, cache: dict[Any, Any], *, wide_sums: bool = False, roots: bool = False
+    flat: FlatNLP,
+    cache: dict[Any, Any],
+    *,
+    wide_sums: bool = False,
+    roots: bool = False,
+    norms: bool = False,
 ) -> FlatNLP:
     """The same NLP with its kinks named, and the other kinds if asked. What is new comes last."""
     stacked = ca.vertcat(flat.objective, flat.rows)
     function = ca.Function("nlp", [flat.variables, flat.parameters], [stacked])
     wide_sums &= len(flat.start) > 2 * _WIDE
     key = fingerprint(function), wide_sums, roots
-    known, named = cache.get("subexpressions", (None, None))
+    known, named = cache.get(("subexpressions", norms), (None, None))
     if key != known or not named.suits(flat.parameter_values):
-        named = _Rewritten(flat, function, wide_sums, roots)
-        cache["subexpressions"] = key, named
+        named = _Rewritten(flat, function, wide_sums, roots, norms)
+        cache["subexpressions", norms] = key, named
     if not (count := len(named.names)):
         return flat
     block = Block("subexpression", (count, 1), len(flat.start))
@@ -70,9 +82,11 @@ def with_named_subexpressions(
 class _Rewritten:
     """The objective and the rows in terms of the new symbols, with the rows that tie those down."""
 
-    def __init__(self, flat: FlatNLP, function: ca.Function, wide_sums: bool, roots: bool) -> None:
-        self._sides = _KINK_SIDES | _ROOT_SIDES if roots else _KINK_SIDES
-        self._roots = roots
+    def __init__(
+        self, flat: FlatNLP, function: ca.Function, wide_sums: bool, roots: bool, norms: bool
+    ) -> None:
+        self._sides = _KINK_SIDES | _ROOT_SIDES if roots or norms else _KINK_SIDES
+        self._roots, self._norms = roots or norms, norms
         self._parameter_signs: dict[int, float] = {}
         self.parameters = flat.parameters
         self.outputs: dict[int, ca.SX] = {}
@@ -183,10 +197,12 @@ class _Rewritten:
                 reach[k] = reach[own[0]] | reach[own[-1]]
                 is_wide = code in (ca.OP_ADD, ca.OP_SUB) and len(reach[k]) >= _WIDE
                 is_kink = reach[k] and code in self._sides and harms[k] == self._sides[code]
-                if is_kink and code == ca.OP_SQRT:
+                if is_kink and code == ca.OP_SQRT and not self._norms:
                     # The root of an affine term is no norm, and has no kink.
                     is_kink = not is_affine(arguments[0], ca.vcat([nodes[j] for j in reach[k]]))
-                if is_kink:
+                if is_kink and self._norms and code in ROOTS:
+                    nodes[k], reach[k] = self._name_norm(nodes[k], arguments), frozenset([k])
+                elif is_kink:
                     nodes[k], reach[k] = self._name_kink(nodes[k], code, arguments), frozenset([k])
                 elif wide_sums and (is_wide or (len(reach[k]) > 2 and uses[k] >= _POPULAR)):
                     nodes[k], reach[k] = self._name_sum(nodes[k]), frozenset([k])
@@ -202,6 +218,16 @@ class _Rewritten:
         self._ties += [name - side if code == ca.OP_FMIN else side - name for side in arguments]
         self.floors += [-np.inf] * len(arguments)
         return name
+
+    def _name_norm(self, node: ca.SX, arguments: list[ca.SX]) -> ca.SX:
+        entries = arguments if len(arguments) == 2 else components(arguments[0])
+        if entries is None and not is_never_negative(arguments[0]):
+            return node
+        square = arguments[0]
+        if entries is not None:
+            square = ca.sumsqr(ca.vcat([self._name_sum(entry) for entry in entries]))
+        name = self._symbol(ca.fmax(node, _LEAST_START), 0.0)
+        return (square / name + name) / 2
 
     def _name_sum(self, node: ca.SX) -> ca.SX:
         name = self._symbol(node, -np.inf)

@@ -1,0 +1,62 @@
+"""Recognize 2-norms, which have a kink at zero where CasADi's derivative is 0/0."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from transcriptions.expressions.operations import ROOTS, may_switch
+
+_NEVER_NEGATIVE = frozenset({ca.OP_SQ, ca.OP_FABS, ca.OP_EXP, ca.OP_COSH, *ROOTS})
+
+
+def is_never_negative(expression: ca.SX) -> bool:
+    """Whether its form shows that: squares, roots and so on, and sums and products of those."""
+    waiting, seen = [expression], set()
+    while waiting:
+        node = waiting.pop()
+        if node.element_hash() in seen:
+            continue
+        seen.add(node.element_hash())
+        if node.op() in (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_INV):
+            waiting += [node.dep(k) for k in range(node.n_dep())]
+        elif not (node.op() in _NEVER_NEGATIVE or (node.is_constant() and float(node) >= 0)):
+            return False
+    return True
+
+
+def components(square: ca.SX) -> list[ca.SX] | None:
+    """The r with `square` = Σ rᵢ², if it is a sum of squares with positive constant weights."""
+    found, waiting = [], [(square, 1.0)]
+    while waiting:
+        node, weight = waiting.pop()
+        operation, operands = node.op(), [node.dep(k) for k in range(node.n_dep())]
+        numbers = [float(a) if a.is_constant() else 0.0 for a in operands]
+        if operation == ca.OP_SQ:
+            found.append(weight**0.5 * operands[0])
+        elif operation == ca.OP_ADD:
+            waiting += [(operand, weight) for operand in reversed(operands)]
+        elif operation == ca.OP_TWICE:
+            waiting.append((operands[0], 2 * weight))
+        elif operation == ca.OP_MUL and max(numbers) > 0:
+            waiting.append((operands[numbers[0] > 0], weight * max(numbers)))
+        elif operation == ca.OP_DIV and numbers[1] > 0:
+            waiting.append((operands[0], weight / numbers[1]))
+        else:
+            return None
+    return found
+
+
+def holds_norm(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether `symbols` feed a root that may be one: of something that is never negative."""
+    if not may_switch(expression, symbols, ROOTS):
+        return False
+    seen, waiting = set(), expression.nonzeros()
+    while waiting:
+        if (node := waiting.pop()).element_hash() in seen:
+            continue
+        seen.add(node.element_hash())
+        waiting += [node.dep(k) for k in range(node.n_dep())]
+        is_root = node.op() == ca.OP_SQRT and is_never_negative(node.dep(0))
+        if (is_root or node.op() == ca.OP_HYPOT) and ca.depends_on(ca.SX(node), symbols):
+            return True
+    return False
