@@ -13,6 +13,7 @@ from sip_model.driver.starts import Start, promising_starts
 from sip_model.reformulations.scaling import Scaling
 from sip_model.reformulations.sizes import natural_sizes
 from sip_model.status import Status
+from sip_model.strategies.deadline import Deadline
 from sip_model.strategies.solve import Result
 from sip_model.strategies.tasks import Task, run_all
 from sip_model.worst_case.search import Search
@@ -20,9 +21,9 @@ from sip_model.worst_case.search import Search
 
 def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[Result]:
     """The best result, followed by the other distinct successes from better to worse."""
-    began, settings = time.time(), task.settings
+    began, settings = time.monotonic(), task.settings
     if settings.time_limit is not None:
-        task = replace(task, ends_at=began + settings.time_limit)
+        task = replace(task, deadline=Deadline.after(settings.time_limit))
     task = replace(task, settings=replace(settings, gap=None))
     with np.errstate(all="ignore"):
         sizes = task.start.sizes or natural_sizes(task.problem, task.start.x)
@@ -44,11 +45,11 @@ def solve_from_many(task: Task, count: int, executor: Executor | None) -> list[R
         f"{results[0].message} {len(successes)} of {count} starts succeeded, "
         f"and reached {len(distinct)} distinct local solution{'s' * (len(distinct) != 1)}."
     )
-    best = replace(results[0], message=message, seconds=time.time() - began)
+    best = replace(results[0], message=message, seconds=time.monotonic() - began)
     if settings.gap is not None and not best.message.startswith(INTERRUPTED.message):
         # One global search serves all starts, and the best of them gives it its first point.
         best = replace(task, start=best.as_start, settings=settings).run()
-        best = replace(best, seconds=time.time() - began)
+        best = replace(best, seconds=time.monotonic() - began)
         return [best, *(result for result in distinct if not _coincide(result, best, scaling))]
     return [best, *(result for result in distinct if result is not results[0])]
 

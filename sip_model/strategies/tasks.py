@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import time
+import math
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,29 +19,36 @@ from sip_model.driver.starts import Start
 from sip_model.pickling import pack, unpack
 from sip_model.status import Status
 from sip_model.strategies.bounding.solve import solve_as_asked
+from sip_model.strategies.deadline import Deadline
 from sip_model.strategies.methods import Method
 from sip_model.strategies.solve import Result
 from sip_model.strategies.strict import solve_strictly
 from sip_model.worst_case.search import Search
 from transcriptions.problem import Problem
 
+# How long past the deadline we wait for a worker, within the second that a solve may overrun.
+_PATIENCE = 0.8
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One solve. `ends_at` is a deadline by the wall clock, which other processes share."""
+    """One solve. Tasks with a `deadline` share one time limit."""
 
     problem: Problem
     method: Method
     start: Start
     settings: Settings
-    ends_at: float | None = None
+    deadline: Deadline | None = None
 
     def run(self) -> Result:
         settings = self.settings
-        if self.ends_at is not None:
-            settings = replace(settings, time_limit=max(round(self.ends_at - time.time(), 3), 0.0))
+        if self.deadline is not None:
+            settings = replace(settings, time_limit=round(self.seconds_left(), 3))
         driver = solve_strictly if settings.strict else solve_as_asked
         return driver(self.problem, self.method, self.start, settings, Budget(settings))
+
+    def seconds_left(self, overtime: float = 0.0) -> float:
+        return math.inf if self.deadline is None else self.deadline.seconds_left(overtime)
 
     def failure(self, message: str) -> Result:
         with np.errstate(all="ignore"):
@@ -51,10 +58,13 @@ class Task:
 
 
 def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> list[Result]:
-    """The results in order. A task that raises becomes a failure, unless they all do."""
+    """The results in order. A task that raises becomes a failure, unless they all do.
+
+    Tasks that missed their deadline have no result, but there is always one.
+    """
     quiet = [replace(task, settings=replace(task.settings, verbose=False)) for task in tasks]
     results: list[Result] = []
-    errors = []
+    errors, reached = [], 0
     with ExitStack() as stack:
         outcomes = _serially(quiet) if executor is None else _on(executor, quiet, stack)
         if verbose:
@@ -63,6 +73,9 @@ def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> 
             outcomes = stack.enter_context(tqdm(outcomes, total=len(tasks), unit="solve"))
         try:
             for outcome, task in zip(outcomes, tasks, strict=True):
+                reached += 1
+                if outcome is None:
+                    continue
                 if isinstance(outcome, Exception):
                     errors.append(outcome)
                     outcome = task.failure(f"The solve raised {type(outcome).__name__}: {outcome}")
@@ -73,32 +86,52 @@ def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> 
             pass
     if len(errors) == len(tasks):
         raise errors[0]
-    return results + [task.failure(INTERRUPTED.message) for task in tasks[len(results) :]]
+    results += [task.failure(INTERRUPTED.message) for task in tasks[reached:]]
+    return results or [quiet[0].run()]
 
 
-def _serially(tasks: Sequence[Task]) -> Iterator[Result | Exception]:
+def _serially(tasks: Sequence[Task]) -> Iterator[Result | Exception | None]:
     for task in tasks:
         try:
-            yield task.run()
+            yield task.run() if task.seconds_left() else None
         except Exception as error:
             yield error
 
 
 def _on(
     executor: Executor, tasks: Sequence[Task], stack: ExitStack
-) -> Iterator[Result | Exception]:
-    futures = [executor.submit(_run_packed, pack(task)) for task in tasks]
+) -> Iterator[Result | Exception | None]:
+    futures = [executor.submit(_run_packed, _packed(task)) for task in tasks]
     stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
     for task, future in zip(tasks, futures, strict=True):
         try:
-            result = unpack(future.result())
+            yield _collected(task, future)
         except Exception as error:
             yield error
-        else:
-            # The worker's copy of the problem has symbols of its own.
-            point = replace(result.best.point, problem=task.problem)
-            yield replace(result, best=replace(result.best, point=point))
+
+
+def _packed(task: Task) -> Any:
+    if not isinstance(solver := task.settings.solver, str | None):
+        from sip_model.solvers.portable import portable
+
+        task = replace(task, settings=replace(task.settings, solver=portable(solver)))
+    return pack(task)
 
 
 def _run_packed(packed: Any) -> Any:
-    return pack(unpack(packed).run())
+    task = unpack(packed)
+    return pack(task.run()) if task.seconds_left() else None
+
+
+def _collected(task: Task, future: Future[Any]) -> Result | None:
+    seconds = task.seconds_left(_PATIENCE)
+    try:
+        packed = future.result() if seconds == math.inf else future.result(seconds)
+    except TimeoutError:
+        return None
+    if packed is None:
+        return None
+    result: Result = unpack(packed)
+    # The worker's copy of the problem has symbols of its own.
+    point = replace(result.best.point, problem=task.problem)
+    return replace(result, best=replace(result.best, point=point))
