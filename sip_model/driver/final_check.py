@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def search_for(problem: Problem, settings: Settings, deadline: float | None) -> Search:
-    return Search(problem, settings.seed, deadline)
+    return Search(problem, settings.seed, deadline, settings.tol)
 
 
 def final_check(
