@@ -90,5 +90,5 @@ def _lagrangian(
     if "jumping" not in problem.cache:
         problem.cache["jumping"] = switching(problem.finite.stacked, problem.x, JUMPS)
     jumping = {*problem.cache["jumping"], *(k for family, _, _ in terms for k in family.jumping)}
-    cost = 10 * len(point.x) + sum(1e4 + f.cost * len(points) for f, points, _ in terms)
+    cost = 10 * len(point.x) + sum(f.overhead + f.cost * len(points) for f, points, _ in terms)
     return lagrangian, sorted(jumping), cost

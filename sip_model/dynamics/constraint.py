@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,10 @@ _CONFIRMED_SCENARIOS = 3
 
 class AlongTrajectories(Sampled):
     """Each search first refines the mesh for its x, and a thorough one then has it confirmed."""
+
+    @cached_property
+    def evidence(self) -> str:
+        return "simulation"
 
     def first_nodes(self, x: Array, p: Array) -> Array | None:
         if self.running is None:

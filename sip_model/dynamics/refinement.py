@@ -90,11 +90,14 @@ def _adapt(
 ) -> Trouble | None:
     if not simulator.system.unknown_count:
         return None
-    work = 0
+    work, asked = 0, (_adapt, accuracy, np.asarray(demand).tobytes())
+    if asked in simulator.run(*run).derived:
+        return None
     for _ in range(_MOST_PASSES):
         trajectory = _sized_run(simulator, run)
         excess = _excess(trajectory, demand, accuracy)
         if not (excess > 1).any():
+            trajectory.derived[asked] = True
             return None
         cuts, stuck = _cuts(trajectory, excess)
         edges = np.union1d(simulator.edges, cuts)

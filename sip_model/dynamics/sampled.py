@@ -21,6 +21,8 @@ from transcriptions.problem import Domain, Factor, ForAll, Origin, Scope
 _TIME_STEP, _INDEX_STEP = 1e-3, 1e-4
 # The last instant before a control jumps lies this many roundings of t before the knot.
 _ROUNDINGS_BEFORE = 1024
+# In operations: for any simulation, and for each state and piece.
+_SIMULATION_COST = 3e5, 2e3
 
 
 @dataclass(eq=False)
@@ -63,6 +65,29 @@ class Sampled(Compiled, ForAll):
         each = [self.weighted_hessian(x, p, point[None], np.ones(1)) for point in points]
         return np.reshape(each, (len(points), len(self.support) ** 2))
 
+    def index_model(
+        self, x: Array, p: Array, points: Array, multipliers: Array
+    ) -> tuple[Array, Array, Array]:
+        """From the fewest differences, since each new scenario costs a simulation."""
+        (count, dim), (steps, lower, upper) = points.shape, self._stencil(points)
+        first, second = np.triu_indices(dim, 1)
+        axes, centers = np.eye(dim), np.clip(points, lower + steps, upper - steps)
+        offsets = np.vstack([np.zeros(dim), axes, -axes, axes[first] + axes[second]])
+        around = centers[:, None] + steps[:, None] * offsets
+        heights = self.evaluate(x, p, np.vstack([points, *around]))
+        values, heights = heights[:count], heights[count:].reshape(count, -1)
+        ahead, behind, both = np.split(heights[:, 1:] - heights[:, :1], [dim, 2 * dim], axis=1)
+        hessians = (ahead + behind)[:, None] * axes
+        hessians[:, first, second] = both - ahead[:, first] - ahead[:, second]
+        hessians[:, second, first] = hessians[:, first, second]
+        steps = np.where(steps > 0, steps, 1.0)
+        hessians /= steps[:, None] * steps[:, :, None]
+        slopes = (ahead - behind) / (2 * steps) + (hessians @ (points - centers)[..., None])[..., 0]
+        hessians = hessians.reshape(count, -1)
+        if self.domain.row_count:
+            hessians -= self.domain.row_hessians(x, p, points, multipliers)[0]
+        return values, slopes, hessians
+
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         return self.formula.impose(scope, self.places(scope.parameter_values, nodes))
 
@@ -102,6 +127,11 @@ class Sampled(Compiled, ForAll):
     def jumping(self) -> list[int]:
         """Derivatives see a jump's instant move, but not how its height changes the speed there."""
         return self.support.tolist() if self.has(JUMPS, of_index=False) else []
+
+    @cached_property
+    def overhead(self) -> float:
+        sizes = (len(system.knots) * system.unknown_count for system in self.formula.systems)
+        return _SIMULATION_COST[0] + _SIMULATION_COST[1] * sum(sizes)
 
     @cached_property
     def is_lifted(self) -> bool:

@@ -24,6 +24,7 @@ _CLIMBS = 3, 10
 # Scenarios closer than this share of the set are the same.
 _SAME = 1e-5
 _FIRST_SCENARIOS = 5
+_MOST_RIPPLES = 40
 
 
 def scenario_samples(family: Sampled, x: Array, p: Array, thorough: bool, seed: int) -> Array:
@@ -49,7 +50,9 @@ def first_scenarios(family: Sampled, x: Array, p: Array) -> Array:
 
 def _ripples(family: Sampled) -> int:
     """About how many peaks a solution may have over the scenarios, where time can't take them."""
-    return 0 if family.running else min(len(family.support), 40)
+    systems = family.formula.systems
+    controls = sum(signal.values.numel() for system in systems for signal in system.controls)
+    return 0 if family.running else min(max(len(family.support) - controls, 0), _MOST_RIPPLES)
 
 
 def window_heights(family: Sampled, x: Array, p: Array, samples: Array) -> Array:

@@ -36,7 +36,8 @@ def _unproven(ending: Ending, best: Candidate, settings: Settings, is_late: bool
     if proof and settings.certify != "auto":
         return endings.PROOF_MISSING.saying(reason=proof.reason)
     reason = proof.reason if proof else "certify=False asks for no proof"
-    return ending.adding(f"Feasibility is unproven, and rests on a search: {reason}.")
+    evidence = " and ".join(dict.fromkeys(f.evidence for f in point.problem.families)) or "a search"
+    return ending.adding(f"Feasibility is unproven, and rests on {evidence}: {reason}.")
 
 
 def _standing(best: Candidate, tol: float, status: Status) -> str:

@@ -219,6 +219,16 @@ class ForAll(ABC):
         return 1000.0
 
     @cached_property
+    def overhead(self) -> float:
+        """About how many operations a new x takes, however few the points."""
+        return 1e4
+
+    @cached_property
+    def evidence(self) -> str:
+        """What a success rests on if there is no proof."""
+        return "a search"
+
+    @cached_property
     def is_linear(self) -> bool:
         """Whether g is known to be affine in x."""
         return False
@@ -304,6 +314,7 @@ class _Restated(ForAll):
         self.support = np.union1d(old.support, self._slope.nonzero()[0]).astype(np.intp)
         self.jumping, self.cost, self.is_linear = old.jumping, old.cost, old.is_linear
         self.is_lifted, self.is_exact_at_nodes = old.is_lifted, old.is_exact_at_nodes
+        self.overhead, self.evidence = old.overhead, old.evidence
         self._places = self.support.searchsorted(old.support)
 
     def _spread(self, slopes: Array) -> Array:

@@ -42,7 +42,7 @@ def enclosure(family: Sampled, x: Array, p: Array, tol: float, work: Allowance) 
             reason = "the enclosure of its trajectory is too wide"
     except (OutOfReach, OutOfWork) as obstacle:
         reason = str(obstacle)
-    return Enclosure(bound, f"{reason}, so the success rests on simulation")
+    return Enclosure(bound, reason)
 
 
 def _scenarios(family: Sampled) -> Array:
