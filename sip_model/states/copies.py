@@ -55,17 +55,6 @@ class Copies(Compiled):
             )
         return z
 
-    def perturbations(self, scope: Scope, nodes: Array, reach: Array) -> ca.SX:
-        """For each node a variable τ within ±`reach`, for which F = τ·S has a solution."""
-        z, _, pull = self._new(scope, nodes)
-        name = self.states.system.name
-        levels = scope.nlp.variable(f"{name}_residual", len(nodes), lower=-reach, upper=reach)
-        residuals = self._rows(scope.x, scope.p, ca.DM(nodes.T), z)[0]
-        relative = residuals / ca.repmat(ca.DM(pull), 1, len(nodes))
-        rows = (relative - ca.repmat(levels.T, len(pull), 1)) / _ROW_UNIT
-        scope.nlp.constrain(f"{name}_fold", ca.vec(rows), lower=0.0)
-        return levels
-
     def _new(self, scope: Scope, t: Array) -> tuple[ca.SX, Array, Array]:
         """The copies, their starts, and the sizes of the equations' terms."""
         states, x, p = self.states, scope.start, scope.parameter_values

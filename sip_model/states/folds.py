@@ -18,8 +18,8 @@ from sip_model.states.newton import Mask
 from transcriptions.expressions.batch import Array
 
 # The margin of a state with no fold in sight. Within a tenth of it, the quadratic model is good.
-FAR = 1.0
-NEAR = 0.1
+_FAR = 1.0
+_NEAR = 0.1
 # Each step goes this share of the way to the fold, on which J itself would be singular.
 _APPROACH = 0.9
 _APPROACH_STEPS = 6
@@ -85,9 +85,9 @@ class Folds:
             z = z + _OFF_SINGULAR * self.sizes * is_singular[:, None]
         curve = self.curve(a, z)
         side = self._side_of_wall(a, z, curve)
-        inside = np.where(side != 0, -1 / (2 * abs(curve.bend) + 1 / FAR), -FAR)
-        margins = np.where(exists, np.nan_to_num(inside, nan=-FAR), abs(curve.level))
-        factors = np.where(exists, -side * (margins > -NEAR), np.sign(curve.level))
+        inside = np.where(side != 0, -1 / (2 * abs(curve.bend) + 1 / _FAR), -_FAR)
+        margins = np.where(exists, np.nan_to_num(inside, nan=-_FAR), abs(curve.level))
+        factors = np.where(exists, -side * (margins > -_NEAR), np.sign(curve.level))
         return margins, np.nan_to_num(factors[:, None] * curve.normal, posinf=0.0, neginf=0.0)
 
     def _side_of_wall(self, a: Array, z: Array, curve: Curve) -> Array:

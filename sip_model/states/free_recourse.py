@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from sip_model.states.implicit import NO_STATE
 from sip_model.states.minimax import Choice
 from sip_model.states.peaks import frugal_peaks
-from sip_model.states.sensitivity import By
+from sip_model.states.sensitivity import MARGIN_WEIGHT, By
 from sip_model.states.setting import Setting, SystemFamily
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Origin, Peaks, Scope
+from transcriptions.problem import Allowance, Enclosure, Origin, Peaks, Scope
 from transcriptions.problem.for_all import Inquiry
 
 # Evaluations of the rows, and operations for the QPs, that one index value takes.
@@ -87,6 +87,20 @@ class FreeRecourse(SystemFamily):
 
     def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
         return frugal_peaks(self, x, p, inquiry, self.cost, is_crowded=False)
+
+    def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
+        """Any recourse will do as a witness, so take the one that leaves the most room."""
+        from sip_model.states.proofs import enclose_rows
+        from sip_model.states.tubes import Chooser
+
+        setting, policy, rows = self.setting, self.setting.policy, self.setting.system.constraints
+        if self.origin.bounds_objective:
+            rows = ca.vertcat(rows, setting.system.objectives - self.domain.x[-1])
+            chooser = Chooser(lambda at: policy.roomiest(x, p, at, x[-1]).recourse, 2 * self.cost)
+        else:
+            chooser = Chooser(lambda at: policy.safest(x, p, at).recourse, self.cost)
+        rows = setting.states.charted(rows) if rows.numel() else ca.SX(-MARGIN_WEIGHT)
+        return enclose_rows(setting, rows, [self], (x, p), tol, work, chooser)
 
     def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
         states, choice = self.setting.states, self._choice(x, p, point[None])

@@ -9,12 +9,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sip_model.states.folds import NEAR
 from sip_model.states.peaks import frugal_peaks
 from sip_model.states.sensitivity import MARGIN_WEIGHT, By, Composed
 from sip_model.states.setting import Setting, SystemFamily
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Origin, Peaks, Scope
+from transcriptions.problem import Allowance, Enclosure, Origin, Peaks, Scope
 from transcriptions.problem.for_all import Inquiry
 
 NO_STATE = "has no state (the equations have no solution on the branch that init picks)"
@@ -33,6 +32,30 @@ class _OnStates(SystemFamily):
             return None
         is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
         return frugal_peaks(self, x, p, inquiry, cost, is_crowded)
+
+    def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
+        """One proof serves all the families whose rows are judged alike."""
+        key = self.origin.bounds_objective, self.origin.is_equality
+        stamp = work, x.tobytes(), p.tobytes()
+        earlier, tried, found = self.setting.proofs.get(key, (None, tol, Enclosure()))
+        if earlier != stamp or (found.bound > tol and tol != tried):
+            found = self._enclose_alike(x, p, tol, work)
+            self.setting.proofs[key] = stamp, tol, found
+        return found
+
+    def _enclose_alike(self, x: Array, p: Array, tol: float, work: Allowance) -> Enclosure:
+        from sip_model.states.proofs import enclose_rows
+
+        setting, system, origin = self.setting, self.setting.system, self.origin
+        if origin.bounds_objective:
+            rows = system.objectives - self.domain.x[-1]
+        else:
+            alike = np.flatnonzero(system.is_equality == origin.is_equality).tolist()
+            rows = system.constraints[alike, :]
+        # With no rows, there is still the existence of the states to prove.
+        rows = setting.states.charted(rows) if rows.numel() else ca.SX(-MARGIN_WEIGHT)
+        families = Implicit(ca.mmax(rows), setting, origin), Existence(setting, origin)
+        return enclose_rows(setting, rows, families, (x, p), tol, work)
 
     def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
         return NO_STATE if self.setting.states.are_missing(x, p, point[None])[0] else None
@@ -105,16 +128,22 @@ class Existence(_OnStates):
         return self.setting.states.margins(x, p, points)
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
-        """Near a fold the equations, perturbed towards it, must have a solution."""
-        states, x, p = self.setting.states, scope.start, scope.parameter_values
-        margins = self.evaluate(x, p, nodes)
-        rows = ca.SX(np.where(margins < 0, margins, -MARGIN_WEIGHT))
-        pull = states.branch.folds(states.design(x, p)).pull
-        sides = np.sign(states.margin_weights(x, p, nodes) @ pull)
-        if near := np.flatnonzero(sides).tolist():
-            reach = NEAR + 10 * abs(margins[near]) / MARGIN_WEIGHT
-            levels = self.setting.copies.perturbations(scope, nodes[near], reach)
-            rows[near] = levels * (MARGIN_WEIGHT * sides[near])
+        """A convex quadratic model around the start, which the next round renews.
+
+        Equations that have no solution would only stall a solver. Far from a fold, it is constant.
+        """
+        x, p = scope.start, scope.parameter_values
+        margins, slopes = self.linearize(x, p, nodes)
+        rows = ca.SX(np.nan_to_num(margins, nan=-MARGIN_WEIGHT))
+        if not (near := np.flatnonzero(slopes.any(axis=1)).tolist()):
+            return rows
+        step = scope.x[self.support.tolist()] - x[self.support]
+        hessians = np.nan_to_num(self.design_hessians(x, p, nodes[near]))
+        curvatures, axes = np.linalg.eigh(hessians.reshape(len(near), len(self.support), -1))
+        for k, factor in zip(near, axes * np.sqrt(curvatures.clip(0) / 2)[:, None], strict=True):
+            rows[k] += ca.dot(slopes[k], step) + ca.sumsqr(
+                ca.mtimes(ca.sparsify(ca.DM(factor.T)), step)
+            )
         return rows
 
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:

@@ -28,8 +28,9 @@ class Controls:
 class System:
     """Everything is in terms of the model's variables and parameters and the column `indices`.
 
-    `constraints` must be ≤ 0, and the largest of `objectives` is to be made small. With no
-    `branch` there are no states. `name` is that of the first state or recourse.
+    `constraints` must be ≤ 0, among them both sides of each equality, and the largest of
+    `objectives` is to be made small. With no `branch` there are no states. `name` is that of
+    the first state or recourse.
     """
 
     name: str
@@ -37,6 +38,7 @@ class System:
     branch: Branch | None
     controls: Controls
     constraints: ca.SX
+    is_equality: Array
     objectives: ca.SX
 
     @property

@@ -171,7 +171,7 @@ def _system(
     starts = np.array([v.start for v in group.free])
     controls = Controls(column([v.symbol for v in group.free]), lower, upper, starts)
     rows = [
-        sign * row.expression
+        replace(row, expression=sign * row.expression)
         for statement in constraints
         for row in statement.rows
         for sign in (1, -1)[: 1 + row.is_equality]
@@ -181,7 +181,8 @@ def _system(
         indices=column([index.symbol for index in indices]),
         branch=_branch(declared, group, indices, controls) if group.stages else None,
         controls=controls,
-        constraints=column(rows),
+        constraints=stacked(rows),
+        is_equality=np.array([row.is_equality for row in rows], dtype=bool),
         objectives=stacked(goal.rows if goal else []),
     )
 

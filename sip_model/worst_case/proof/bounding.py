@@ -88,17 +88,22 @@ class Bounder:
         tape, basis = self.tape, basis_for(self.tape.dim)
         self._work.spend(tape.cost(basis).of(boxes.size) + 3 * boxes.size * basis.product_cost)
         center = iv.midpoint(boxes.sides)
-        radius = iv.reach(boxes.sides, center)
-        known = tape.enclosures(self._limits(boxes), basis, center, radius)
+        known = tape.enclosures(self._limits(boxes), basis, center, iv.reach(boxes.sides, center))
+        return self.bound(known, self._slot, boxes, tol)
 
-        natural = self._with_tails(known.ranges[1, self._slot], boxes.sides)
-        model = known.model_of(np.array([self._slot]))
+    def bound(self, known: Enclosures, slot: int, boxes: Boxes, tol: float) -> Bounded:
+        """Of the node at `slot`, from the tape's enclosures on these boxes."""
+        tape, basis = self.tape, basis_for(self.tape.dim)
+        center = iv.midpoint(boxes.sides)
+        radius = iv.reach(boxes.sides, center)
+        natural = self._with_tails(known.ranges[1, slot], boxes.sides)
+        model = known.model_of(np.array([slot]))
         tops = maximum(basis, model)
         bounds = np.where(known.is_empty, -np.inf, np.fmin(np.minimum(boxes.bounds, tops), natural))
         scores = nonlinearity(basis, model)[0]
         peaks = np.where(model.terms[0, 1 : 1 + basis.dim] > 0, 1.0, -1.0)
         if len(self._row_slots) and (which := np.flatnonzero(bounds > tol)).size:
-            relaxed, errors, peaks[:, which] = self._lagrangian(known, which)
+            relaxed, errors, peaks[:, which] = self._lagrangian(known, slot, which)
             relaxed_tops = maximum(basis, relaxed)
             bounds[which] = np.minimum(bounds[which], relaxed_tops)
             scores[:, which] += errors
@@ -132,11 +137,13 @@ class Bounder:
                 limits[1, slots] = np.fmin(limits[1, slots], high)
         return limits
 
-    def _lagrangian(self, known: Enclosures, which: NDArray[np.intp]) -> tuple[Model, Array, Array]:
+    def _lagrangian(
+        self, known: Enclosures, slot: int, which: NDArray[np.intp]
+    ) -> tuple[Model, Array, Array]:
         """A model of g − γ·rows with γ ≥ 0 chosen box by box, the rows' share of its error, and
         the maximizers e of the linear programs that chose γ."""
         basis, dim = basis_for(self.tape.dim), self.tape.dim
-        slots, signs = np.append(self._slot, self._row_slots), np.append(1.0, self._row_signs)
+        slots, signs = np.append(slot, self._row_slots), np.append(1.0, self._row_signs)
         self._work.spend(2e5 + len(which) * len(slots) * basis.product_cost)
         terms, slack = _columns(known.model_of(slots), which)
         terms *= signs[:, None, None]

@@ -128,6 +128,10 @@ class Graph:
         node = Node("table", tuple(map(self.node_of, arguments)), surface=surface)
         return {self._insert(node): ONE}
 
+    def given(self) -> Value:
+        """A function of the coordinates whose model the caller of `Tape.enclosures` supplies."""
+        return {self._insert(Node("given"), is_shared=False): ONE}
+
     def negate(self, a: Value) -> Value:
         if isinstance(a, tuple):
             return scalars.negate(a)

@@ -137,9 +137,17 @@ class Tape:
         return limits
 
     def enclosures(
-        self, limits: Interval, basis: Basis, center: Array, radius: Array
+        self,
+        limits: Interval,
+        basis: Basis,
+        center: Array,
+        radius: Array,
+        given: Model | None = None,
     ) -> Enclosures:
-        """Ranges, written over `limits`, and models in e = (u − center)/radius."""
+        """Ranges, written over `limits`, and models in e = (u − center)/radius.
+
+        `given` holds the models of the graph's given nodes, in the order in which they were made.
+        """
         count = limits.shape[2]
         terms = np.empty((self.size, basis.size, count))
         slack = np.empty((self.size, self.dim, count))
@@ -147,6 +155,10 @@ class Tape:
         terms[1 : 1 + self.dim], slack[1 : 1 + self.dim] = basis.coordinates(center, radius)
         known = Enclosures(limits, Model(terms, slack))
         for step in self.steps:
+            if given is not None and step.operation == "given":
+                terms[step.slots], slack[step.slots] = given
+                limits[:, step.slots] = basis.range(given)
+                continue
             values = step_range(step, limits)
             limited = iv.intersect(values, limits[:, step.slots])
             model = _model(step, basis, known)
