@@ -39,6 +39,10 @@ class Curve(NamedTuple):
     onto: Array
     normal: Array
 
+    @property
+    def has_no_root(self) -> Mask:
+        return 2 * self.bend * self.level > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Folds:
@@ -66,10 +70,9 @@ class Folds:
         for _ in range(_APPROACH_STEPS):
             curve = self.curve(a[going], z[going])
             trial = z[going] + curve.onto - _APPROACH * curve.tangent / curve.bend[:, None]
-            has_no_root = 2 * curve.bend * curve.level > 1
             level = self.curve(a[going], trial).level
             is_better = (
-                has_no_root & (level * curve.level > 0) & (abs(level) < 2 * abs(curve.level))
+                curve.has_no_root & (level * curve.level > 0) & (abs(level) < 2 * abs(curve.level))
             )
             z[going[is_better]] = trial[is_better]
             if not len(going := going[is_better]):
@@ -86,7 +89,8 @@ class Folds:
         curve = self.curve(a, z)
         side = self._side_of_wall(a, z, curve)
         inside = np.where(side != 0, -1 / (2 * abs(curve.bend) + 1 / _FAR), -_FAR)
-        margins = np.where(exists, np.nan_to_num(inside, nan=-_FAR), abs(curve.level))
+        outside = abs(curve.level - np.where(curve.has_no_root, 0.5 / curve.bend, 0.0))
+        margins = np.where(exists, np.nan_to_num(inside, nan=-_FAR), outside)
         factors = np.where(exists, -side * (margins > -_NEAR), np.sign(curve.level))
         return margins, np.nan_to_num(factors[:, None] * curve.normal, posinf=0.0, neginf=0.0)
 

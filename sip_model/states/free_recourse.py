@@ -20,7 +20,7 @@ from transcriptions.problem.for_all import Inquiry
 
 # Evaluations of the rows, and operations for the QPs, that one index value takes.
 _EVALUATIONS = 20
-_QP_COST = 1e5
+_QP_COST = 5e4
 # The step of a difference, as a share of the set.
 _STEP = 1e-5
 

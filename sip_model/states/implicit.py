@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import casadi as ca
 import numpy as np
@@ -26,9 +27,11 @@ _STENCIL = 1e-4
 
 
 class _OnStates(SystemFamily):
+    _costly: ClassVar[float] = _COSTLY
+
     def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
         cost = self.setting.states.cost
-        if cost < _COSTLY:
+        if cost < self._costly:
             return None
         is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
         return frugal_peaks(self, x, p, inquiry, cost, is_crowded)
@@ -123,6 +126,9 @@ class Existence(_OnStates):
 
     setting: Setting
     origin: Origin
+
+    # Where states are missing, even the smallest system takes long to give up.
+    _costly: ClassVar[float] = 0.0
 
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
         return self.setting.states.margins(x, p, points)

@@ -24,13 +24,15 @@ _SAME_PEAK = 1e-5
 def frugal_peaks(
     family: ForAll, x: Array, p: Array, inquiry: Inquiry, cost: float, is_crowded: bool
 ) -> Peaks | None:
-    """None leaves a finite set, or one that seems empty, to the usual search.
+    """None leaves a set to the usual search if it is finite, unbounded, or seems empty.
 
     Families of the same `cost` get the same samples. If there are so many that `is_crowded`, one
     that is far from active keeps its best sample as its peak.
     """
     domain = family.domain
-    if domain.points is not None:
+    if domain.points is not None or not (
+        np.isfinite(domain.upper - domain.lower).all() or domain.is_region
+    ):
         return None
     count = int(np.clip(_THOROUGH_WORK / cost, _FEWEST_SAMPLES, _MOST_SAMPLES))
     count //= 1 if inquiry.thorough else _QUICK_SHARE

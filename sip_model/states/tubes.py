@@ -28,8 +28,8 @@ from sip_model.worst_case.proof.tape import Enclosures, Tape
 from sip_model.worst_case.proof.taylor import FLOOR, INFLATION, Model, basis_for
 from transcriptions.expressions.batch import Array, dense
 
-# The tube is this much wider than it would have to be if J didn't vary across it.
-_ROOM = 1.5
+# The share of the tube's radius that is left for J to vary across it.
+_ROOM = 0.5
 # In more dimensions, fitting a curved recourse takes more solves than it saves.
 _MOST_CURVED = 3
 
@@ -76,7 +76,7 @@ class Tubes:
         states, size = self._states, self._states.size
         terms = self._recourse(sides)
         if not size:
-            return self._run(tape, sides, terms), np.isfinite(terms).all(axis=(0, 1))
+            return self._run(tape, sides, terms), np.asarray(np.isfinite(terms).all(axis=(0, 1)))
         self._work.spend(2e6 + sides.shape[2] * (states.cost + 2 * size**3 + 100 * size**2))
         controls = states.system.controls
         t = np.hstack([iv.midpoint(sides).T, terms[:, 0].T.clip(controls.lower, controls.upper)])
@@ -86,7 +86,8 @@ class Tubes:
         known = self._run(tape, sides, terms)
         defect, shares = self._defect(known, tape, inverse)
         gain = inverted(np.eye(size) - self._contraction(known, tape, inverse))
-        radius = _ROOM * _times(gain, defect + 4 * EPSILON * abs(center))
+        least = _times(gain, defect + 4 * EPSILON * abs(center))
+        radius = least + _ROOM * _times(gain, least)
         is_valid = states.exist(*self._data, t) & ((radius > 0) & (radius < np.inf)).all(axis=1)
         # The root in the tube must be the one that the search sees.
         is_valid &= (abs(terms[-size:, 0].T - center) <= radius + 1e-9 * abs(center)).all(axis=1)
@@ -175,7 +176,7 @@ class Tubes:
         jacobians[:, :, rows, columns] = ranges[:, :-size].swapaxes(1, 2)
         identity = iv.point(np.broadcast_to(np.eye(size), inverse.shape))
         bound = iv.magnitude(iv.subtract(identity, iv.matmul(iv.point(inverse), jacobians)))
-        return np.where(np.isnan(ranges).any(axis=(0, 1))[:, None, None], np.nan, bound)
+        return np.where(np.isnan(ranges[0]).any(axis=0).reshape(-1, 1, 1), np.nan, bound)
 
 
 def _models(known: Enclosures, tape: Tape, nodes: list[int]) -> Model:

@@ -19,6 +19,9 @@ from transcriptions.expressions.batch import Array
 # Takes the tape and some boxes. Returns its enclosures, and on which boxes they are valid.
 Supplier = Callable[[Tape, Interval], tuple[Enclosures, Mask]]
 
+# The supplier works on each box, so far fewer of them come free with a pass.
+_MOST_CHEAP = 16
+
 
 class JointBounder(Bounder):
     """`others` are the nodes besides the `rows` that the supplier needs on the tape.
@@ -37,6 +40,10 @@ class JointBounder(Bounder):
         super().__init__(graph, rows[0], region, [*rows[1:], *others])
         self._slots = np.array([self.tape.slot_of[row] for row in rows], dtype=np.intp)
         self._supply = supply
+
+    def batch_sizes(self) -> tuple[int, int]:
+        cheap, most = super().batch_sizes()
+        return min(cheap, _MOST_CHEAP), most
 
     def __call__(self, boxes: Boxes, tol: float) -> Bounded:
         known, is_valid = self._supply(self.tape, boxes.sides)
