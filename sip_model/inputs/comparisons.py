@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from sip_model.inputs.cells import Cell
 from sip_model.inputs.splitting import smooth_pieces
 from sip_model.inputs.values import NAN_ADVICE, InputError, as_expression, entries, operations
 from transcriptions.expressions.operations import KINKS, holds
@@ -19,11 +20,15 @@ COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """An entry or a smooth piece of it, as left side minus right. Only equalities keep `left`."""
+    """An entry or a smooth piece of it, as left side minus right. Only equalities keep `left`.
+
+    One that holds on only a part of its indices' set has the `cells` of that part.
+    """
 
     expression: ca.SX
     entry: int
     left: ca.SX | None = None
+    cells: tuple[Cell, ...] | None = None
 
     @property
     def is_equality(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sip_model.modelling.declarations import Declarations
+from sip_model.reformulations.conditions import split_conditions
 from sip_model.reformulations.dynamics import collocate
 from sip_model.reformulations.epigraph import epigraph
 from sip_model.reformulations.erfinv import refine_erfinv
@@ -26,6 +27,7 @@ CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
     eliminate_states,
     nominal_objective,
     epigraph,
+    split_conditions,
     special_forms,
 )
 

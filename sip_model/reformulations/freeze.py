@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 
 import casadi as ca
@@ -23,6 +24,7 @@ def freeze(declared: Declarations) -> Problem:
     x = column([variable.flat for variable in variables])
     p = column([parameter.flat for parameter in declared.parameters])
     domains: dict[tuple[Index, ...], list[Domain]] = {}
+    domain_of = functools.cache(lambda cell: cell.domain(x, p))
     families: list[ForAll] = []
     rows: list[ca.SX] = []
     origins: list[Origin] = []
@@ -40,7 +42,7 @@ def freeze(declared: Declarations) -> Problem:
                 sign * row.expression, symbols, domain, _origin(statement, position, row, sign)
             )
             for row in statement.rows
-            for domain in domains[indices]
+            for domain in (domains[indices] if row.cells is None else map(domain_of, row.cells))
             for sign in (1.0, -1.0)[: 1 + row.is_equality]
         ]
     objective = ca.SX(0) if goal is None else goal.rows[0].expression
