@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -33,6 +34,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         tol, seconds, options = self.tol, self.time_limit, self.solver_options
+        for name in ("tol", "time_limit", "gap"):
+            if isinstance(number := getattr(self, name), int) and number > sys.float_info.max:
+                raise ModelError(f"{name} at {user_line()} is too large for a float.")
         require("tol", tol, isinstance(tol, Real) and 0 < tol < math.inf, "a positive number")
         require(
             "certify", self.certify, self.certify in (True, False, "auto"), "True, False or 'auto'"

@@ -23,7 +23,7 @@ class Plugin:
         options: those that make it quiet and accurate enough for the final check.
         exits: what its return statuses mean, other than success and failure.
         clock: its option for a time limit in seconds, if it has one.
-        is_interior_point: whether its iterations are few and alike in cost, unlike an active set's.
+        is_interior_point: whether its iterates stay strictly within the bounds.
         prints: whether it writes through CasADi's streams whatever its options say.
         solves_qps: whether it has the option `qpsol`.
         takes_derivatives: whether it accepts our own `jac_g` and `hess_lag`.

@@ -20,7 +20,7 @@ _TO_REWRITE = 3e-5  # one instruction, in Python
 _TO_DIFFERENTIATE = 1e-6  # one instruction, in one symbolic sweep
 _TO_EVALUATE = 1e-8  # one instruction
 _TO_FACTORIZE = 5e-9  # one multiplication, in the several factorizations of an iteration
-# By (variables + rows)³: an active-set method may take that many steps, each with a factorization.
+# By (variables + rows)³, for a whole solve by a plugin with no clock: those are active-set methods.
 _TO_PIVOT = 1e-5
 
 
@@ -46,7 +46,7 @@ def _sampled_instructions(nlp: NLP, without: Collection[Sample] = ()) -> float:
 def may_outlast(seconds: float, oracle: Oracle, plugin: Plugin) -> bool:
     """Whether building the solver and one step of it may take longer than this."""
     variables, rows = oracle.written.numel_in(0), oracle.written.numel_out(1)
-    if not plugin.is_interior_point and _TO_PIVOT * (variables + rows) ** 3 > seconds:
+    if plugin.clock is None and _TO_PIVOT * (variables + rows) ** 3 > seconds:
         return True
     # Taking everything to be dense is quick, and settles most cases.
     return _seconds(oracle, is_dense=True) > seconds and _seconds(oracle, is_dense=False) > seconds

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import threading
 import time
+import weakref
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
@@ -16,7 +17,7 @@ import numpy as np
 
 from sip_model.errors import ModelError
 from sip_model.solvers.capabilities import PLUGINS, Plugin, plugin_named
-from sip_model.solvers.child import ChildError, in_child
+from sip_model.solvers.child import Child, ChildError
 from sip_model.solvers.effort import GRACE, may_outlast, writing_seconds
 from sip_model.solvers.in_time import solve_in_time
 from sip_model.solvers.muting import muted
@@ -32,6 +33,8 @@ from transcriptions.problem.sizes import objective_factor
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12
 _KEPT_SOLVERS = 6
+# IPOPT takes this for infinity.
+_NO_BOUND = 1e20
 # The share of the time left that one call of a plugin gets. The next round goes on from there.
 _CLOCK_SHARE = 0.95
 
@@ -72,8 +75,19 @@ class PluginSolver:
     def solve(self, nlp: NLP, seconds: float | None) -> Answer:
         solve = partial(solve_in_time, self._write_and_solve, estimate=self._writing_seconds)
         # Only an interior-point solver keeps a norm's variable off zero.
-        is_ipopt = self._plugin.name == "ipopt"
-        return solve_past_kinks(solve, nlp, seconds) if is_ipopt else solve(nlp, seconds)
+        if self._plugin.is_interior_point:
+            return solve_past_kinks(solve, nlp, seconds)
+        return solve(nlp, seconds)
+
+    @cached_property
+    def _child(self) -> Child:
+        """It serves all rounds, since starting one takes longer than many of them do."""
+        child = Child(quiet=not self._options.ask_for_output)
+        weakref.finalize(self, child.close)
+        return child
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_child"}
 
     def _writing_seconds(self, nlp: NLP) -> float:
         return writing_seconds(nlp, heavy_samples(nlp) if self._may_keep_apart else [])
@@ -96,7 +110,7 @@ class PluginSolver:
         job = _Job(plugin, oracle, self._options.over(ours), _arguments(flat))
         if seconds < math.inf and self._may_move and may_outlast(allowed, oracle, plugin):
             try:
-                return in_child(job.run, deadline + GRACE / 2, not self._options.ask_for_output)
+                return self._child.call(job.run, deadline + GRACE / 2)
             except TimeoutError:
                 return _no_answer(flat, Exit.LIMIT, "the time ran out")
             except ChildError as error:
@@ -161,13 +175,15 @@ class _Job:
 
 
 def _arguments(flat: FlatNLP) -> dict[str, Array]:
+    # Uno prints a line for each row that has no bound at all.
+    is_free = np.isinf(flat.row_lower) & np.isinf(flat.row_upper)
     return {
         "x0": flat.start,
         "p": flat.parameter_values,
         "lbx": flat.lower,
         "ubx": flat.upper,
         "lbg": flat.row_lower,
-        "ubg": flat.row_upper,
+        "ubg": np.where(is_free, _NO_BOUND, flat.row_upper),
     }
 
 

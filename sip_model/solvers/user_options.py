@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from functools import cache
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,8 @@ class UserOptions:
         tried = {
             name: value
             for name, value in self.given.items()
-            if isinstance(value, str | int | float) and not name.startswith("jit")
+            if "." in name or isinstance(value, str | Real)
+            if not name.startswith("jit")
         }
         defaults = {k: value for k, value in self.over({}).items() if k not in self.given}
         if (complaint := _complaint(self._plugin, defaults | tried)) is None:
@@ -76,7 +78,7 @@ class UserOptions:
 
     def _hint(self, name: str, complaint: str) -> str:
         if "No such IPOPT option" in complaint:
-            return suggestion(name.removeprefix("ipopt."), _USUAL_IPOPT_OPTIONS)
+            return suggestion(name.removeprefix("ipopt."), [*_USUAL_IPOPT_OPTIONS, "expand", "jit"])
         if "Unknown option" in complaint:
             return suggestion(name, list(ca.nlpsol_options(self._plugin.name)))
         return ""

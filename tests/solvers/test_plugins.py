@@ -38,6 +38,8 @@ def test_no_supported_plugin_prints_or_leaves_files(solver, time_limit, line, fo
         with pytest.raises(sm.ModelError, match="upgrade"):
             line.solve("exchange", solver=solver)
     else:
+        spare = line.variable("spare")
+        line.subject_to([spare == 2, 2 * spare == 4])
         streams = sys.stdout, sys.stderr
         sol = line.solve("exchange", solver=solver, time_limit=time_limit)
         assert sol.success and sol.objective == approx(2 / 3, abs=1e-5)
@@ -159,3 +161,5 @@ def test_a_number_beyond_the_floats_is_too_large(bound, m):
     with pytest.raises(sm.ModelError, match="lb .* too large"):
         m.variable("x", 2, lb=bound)
     m.variable("x", 2, ub=10**30)
+    with pytest.raises(sm.ModelError, match="time_limit .* too large"):
+        m.solve(time_limit=10**400)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import subprocess
 import time
 
 import casadi as ca
@@ -11,8 +12,8 @@ import pytest
 from pytest import approx
 
 import sip_model as sm
-from sip_model.solvers import effort, in_time, oracle, plugins
-from sip_model.solvers.child import in_child
+from sip_model.solvers import effort, oracle, plugins
+from sip_model.solvers.child import Child, in_child
 
 
 def cosine_fit(count, shape=lambda value: value):
@@ -28,13 +29,12 @@ def children(monkeypatch):
     """Stands in for the other process, which never answers. Lists the seconds that each had."""
     allowed = []
 
-    def never_answers(work, deadline, *_):
+    def never_answers(self, work, deadline):
         allowed.append(deadline - time.monotonic())
         time.sleep(max(allowed[-1], 0))
         raise TimeoutError
 
-    monkeypatch.setattr(plugins, "in_child", never_answers)
-    monkeypatch.setattr(in_time, "in_child", never_answers)
+    monkeypatch.setattr(Child, "call", never_answers)
     return allowed
 
 
@@ -98,10 +98,15 @@ def test_a_small_model_stays_in_this_process(tangent, children):
 @pytest.mark.parametrize("rate", ["_TO_WRITE", "_TO_DIFFERENTIATE"])
 def test_another_process_gives_the_same_answer(rate, tangent, monkeypatch, capfd):
     expected = tangent.solve("grid").objective
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1]
+    )
     monkeypatch.setattr(effort, rate, 1e9)
     monkeypatch.setattr(oracle.Oracle, "solver", pytest.fail)
     assert tangent.solve("grid", time_limit=600).objective == approx(expected, abs=1e-9)
     assert capfd.readouterr() == ("", "")
+    assert started and all(process.poll() is not None for process in started)
 
 
 def test_a_process_is_ended_at_its_deadline():
