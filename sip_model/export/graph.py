@@ -15,6 +15,8 @@ from sip_model.export.branches import guard_branches
 from sip_model.export.nodes import Node, Term, in_order
 from sip_model.export.rules import RULES
 from transcriptions.expressions.instructions import NAMES, interpret
+from transcriptions.expressions.splines import MOST_ENTRIES, spline_sum
+from transcriptions.expressions.tables import table_of
 from transcriptions.nlp.flat import FlatNLP
 
 Rules = Mapping[int, Callable[..., Term]]
@@ -67,7 +69,7 @@ def graph_of(flat: FlatNLP, rules: Rules = RULES) -> Graph:
         Node("variable", position) for position in range(flat.variables.numel())
     ]
     function = ca.Function("nlp", [flat.variables], [stacked])
-    outputs = interpret(function, [variables], float, partial(_apply, rules), _call)
+    outputs = interpret(function, [variables], float, partial(_apply, rules), partial(_call, rules))
     guard_branches(outputs)
     labels = ["the objective", *(f"row {name!r}" for name in flat.row_names)]
     graph = Graph(outputs, in_order(outputs), labels)
@@ -106,8 +108,13 @@ def _apply(rules: Rules, code: int, *arguments: Term) -> Term:
     return result
 
 
-def _call(function: ca.Function, arguments: list[list[Term]]) -> list[Term]:
+def _call(rules: Rules, function: ca.Function, arguments: list[list[Term]]) -> list[Term]:
     if any(isinstance(term, Node) for argument in arguments for term in argument):
+        if (table := table_of(function)) is not None and table.size <= MOST_ENTRIES:
+            terms = [term for argument in arguments for term in argument]
+            inputs = ca.SX.sym("inputs", len(terms))
+            written = ca.Function("table", [inputs], [ca.densify(spline_sum(table, inputs))])
+            return interpret(written, [terms], float, partial(_apply, rules), partial(_call, rules))
         call = Node(_UNKNOWN)
         call.source = f"call to a function such as the interpolant or callback {function.name()!r}"
         return [call] * function.nnz_out()

@@ -264,10 +264,11 @@ def test_the_summary_says_how_the_point_was_checked(tangent):
 
 
 def test_insisting_on_a_proof_that_cannot_be_had(m):
-    table = ca.interpolant("table", "linear", [[0, 0.5, 1]], [0, 1, 0])
+    s = ca.MX.sym("s")
+    opaque = ca.Function("opaque", [s], [ca.sin(ca.pi * s)], {"never_inline": True})
     x, t = m.variable("x"), m.index("t", UNIT)
     m.minimize(x)
-    m.subject_to(table(t) <= x)
+    m.subject_to(opaque(t) <= x)
     relaxed, insisting = m.solve(), m.solve(certify=True)
     assert relaxed.success and not relaxed.proven and relaxed.objective == approx(1)
     assert insisting.status == "not_proven" and not insisting.success

@@ -150,7 +150,7 @@ def test_deep_expressions_overflow_no_stack(tmp_path):
     nlp.write(tmp_path / "deep.gms")
 
 
-def test_a_table_of_the_index_becomes_numbers_and_a_table_of_a_variable_is_refused():
+def test_a_table_of_the_index_becomes_numbers_and_only_a_huge_one_of_a_variable_is_refused():
     table = ca.interpolant("heights", "linear", [[0, 0.5, 1]], [0, 3, 1])
     m = sm.Model()
     x = m.variable("x")
@@ -160,7 +160,13 @@ def test_a_table_of_the_index_becomes_numbers_and_a_table_of_a_variable_is_refus
     exported.x.value = 0
     assert sorted(pyo.value(row.body) for row in exported.rows.values()) == [1.5, 3]
 
-    m.subject_to(table(x) <= 2, name="looked_up")
+    m.subject_to(table(x) <= 2)
+    exported = m.transcribe("grid").to_pyomo()
+    exported.x.value = 0.75
+    assert sorted(pyo.value(row.body) for row in exported.rows.values()) == [0, 0.75, 2.25]
+
+    grid = np.linspace(0, 1, 20_001)
+    m.subject_to(ca.interpolant("heights", "linear", [grid], grid)(x) <= 2, name="looked_up")
     with pytest.raises(sm.ModelError, match=r"looked_up.*'heights'.*\.casadi"):
         m.transcribe("grid").to_pyomo()
 

@@ -100,18 +100,23 @@ def _is_partial(term: Term) -> bool:
     return term.code in PARTIAL
 
 
-def hazards_in(expression: ca.SX, symbols: ca.SX) -> ca.SX:
+def hazards_in(expression: ca.SX, symbols: ca.SX) -> tuple[ca.SX, list[bool]]:
     """A column of expressions in `symbols`, such as denominators and radicands, at whose zeros
-    lie all the poles of `expression` and all the edges of its domain."""
+    lie all the poles of `expression` and all the edges of its domain; and which can make poles."""
     terms = Terms(symbols)
-    found = [
-        hazard
-        for term in below(terms.read(expression))
-        if term.varies and _is_partial(term)
-        for hazard in _hazards_of(terms, term)
-        if hazard.varies
-    ]
-    return terms.write(list(dict.fromkeys(found)))
+    found: dict[Term, bool] = {}
+    for term in below(terms.read(expression)):
+        for hazard in _hazards_of(terms, term) if term.varies and _is_partial(term) else ():
+            if hazard.varies:
+                found[hazard] = found.get(hazard, False) or not _is_bounded(term)
+    return terms.write(list(found)), list(found.values())
+
+
+def _is_bounded(term: Term) -> bool:
+    """Whether it stays finite up to the edge of its domain."""
+    if term.code in _POWERS:
+        return term.arguments[1].is_constant and term.arguments[1].data > 0
+    return term.code in (ca.OP_SQRT, ca.OP_ASIN, ca.OP_ACOS, ca.OP_ACOSH)
 
 
 def _hazards_of(terms: Terms, term: Term) -> list[Term]:

@@ -23,17 +23,24 @@ _FOLDS: dict[int, Callable[..., float]] = {
     ca.OP_MUL: operator.mul,
     ca.OP_NEG: operator.neg,
 }
-_CANCELLING = frozenset({ca.OP_ADD, ca.OP_SUB, ca.OP_SIN, ca.OP_COS, ca.OP_TAN, ca.OP_LOG})
+# The operations that can cancel, each with the largest operand whose rounding explains a result.
+_CANCELLING = {
+    **dict.fromkeys([ca.OP_ADD, ca.OP_SUB], math.inf),
+    **dict.fromkeys([ca.OP_SIN, ca.OP_COS, ca.OP_TAN], 1e4),
+    ca.OP_LOG: 1.0,
+}
 
 
 class Algebra:
-    """A constant that is not finite is NaN, and so is every operation on it."""
+    """A constant that is not finite is NaN, as is every operation on it. `work` counts steps."""
 
     def __init__(self, terms: Terms) -> None:
         self.terms, self.number = terms, terms.constant
         self.zero, self.one, self.nan = map(terms.constant, (0.0, 1.0, math.nan))
+        self.work = 0
 
     def apply(self, code: int, *arguments: Term, data: object = None) -> Term:
+        self.work += 1
         if self.nan in arguments or (code == ca.OP_DIV and arguments[1].equals(0)):
             return self.nan
         if code > RESULT and code != ca.OP_CALL and all(a.is_constant for a in arguments):
@@ -67,9 +74,8 @@ class Algebra:
             value = float(fold(code, *map(ca.SX, values)))
         if not math.isfinite(value):
             return self.nan
-        if value == 0 or (code in _CANCELLING and abs(value) <= ROUNDING * max(map(abs, values))):
-            return self.zero
-        return self.number(value)
+        size = min(max(map(abs, values)), _CANCELLING.get(code, 0.0))
+        return self.zero if abs(value) <= ROUNDING * size else self.number(value)
 
     def _simplified(self, code: int, a: Term, b: Term) -> Term | None:
         if code == ca.OP_ADD:
@@ -84,6 +90,8 @@ class Algebra:
             return b if a.equals(1) else a if b.equals(1) else None
         if code == ca.OP_DIV:
             return self.one if a is b else a if a.equals(0) or b.equals(1) else None
+        if code in (ca.OP_POW, ca.OP_CONSTPOW):
+            return self.one if a.equals(1) or b.equals(0) else None
         return None
 
 

@@ -15,8 +15,8 @@ from transcriptions.expressions.terms import Term, Terms
 
 # Longer expressions would take seconds to read.
 _MOST_OPERATIONS = 200_000
-# The search for limits ends once it has made this many terms for each one that it read.
-_MOST_GROWTH, _SPARE_TERMS = 8, 20_000
+# The search for limits ends after this many steps, of a few microseconds each.
+_WORK_PER_TERM, _SPARE_WORK = 5, 400_000
 # A sum of many fractions has many poles, which don't cancel one another.
 _MOST_POLES = 12
 # a·log(a + this) is within 10⁻²⁹⁷ of a·log(a), and has its limit 0 at a = 0.
@@ -63,21 +63,24 @@ def _may_be_singular(expression: ca.SX) -> bool:
 class _Canceller:
     def __init__(self, terms: Terms) -> None:
         self._algebra = Algebra(terms)
-        self._most_terms = _MOST_GROWTH * len(terms) + _SPARE_TERMS
+        self._most_work = _WORK_PER_TERM * len(terms) + _SPARE_WORK
         self._orders: dict[Guess, Orders] = {}
-        self._zeros: dict[Term, list[Orders]] = {}
+        self._guesses: dict[Term, list[Guess]] = {}
+        self._roots: dict[Term, Term] = {}
         self._poles: dict[Term, list[Orders]] = {}
 
     def cancelled(self, term: Term) -> Term:
-        if len(self._algebra.terms) > self._most_terms:
+        if self._algebra.work > self._most_work:
             return term
+        if term.code == ca.OP_SQRT:
+            self._roots[term.arguments[0]] = term
         if term.code == ca.OP_MUL:
             term = self._with_tame_logarithm(term)
         suspects = [pole for part in term.arguments for pole in self._poles.get(part, ())]
         if len(suspects := list(dict.fromkeys(suspects))) > _MOST_POLES:
             suspects = []
         if term.code in (ca.OP_DIV, ca.OP_INV) and not term.arguments[-1].is_constant:
-            suspects += self._zeros_of(term.arguments[-1])
+            suspects += self._zeros_of(term)
         for orders in suspects:
             if not (factored := orders.of(term)).is_singular:
                 term = factored.rest
@@ -102,15 +105,23 @@ class _Canceller:
             self._orders[guess] = Orders(Pivot(self._algebra, *guess))
         return self._orders[guess]
 
-    def _zeros_of(self, denominator: Term) -> list[Orders]:
-        if denominator not in self._zeros:
-            self._zeros[denominator] = [
-                orders
-                for orders in map(self._at, dict.fromkeys(guesses(self._algebra, denominator)))
-                if orders.pivot.at(denominator).equals(0)
-                and orders.pivot.at(orders.pivot.value) is orders.pivot.value
-            ]
-        return self._zeros[denominator]
+    def _zeros_of(self, quotient: Term) -> list[Orders]:
+        """Those of its denominator. The numerator's zeros are guesses too, if easier to find."""
+        algebra, denominator = self._algebra, quotient.arguments[-1]
+        found = [guess for part in quotient.arguments[::-1] for guess in self._guesses_for(part)]
+        # CasADi writes the square of a norm as what is under its root.
+        found += [(self._roots[t], v) for t, v in found if t in self._roots and v is algebra.zero]
+        return [
+            orders
+            for orders in map(self._at, dict.fromkeys(found))
+            if orders.pivot.at(denominator).equals(0)
+            and orders.pivot.at(orders.pivot.value) is orders.pivot.value
+        ]
+
+    def _guesses_for(self, term: Term) -> list[Guess]:
+        if term not in self._guesses:
+            self._guesses[term] = list(guesses(self._algebra, term))
+        return self._guesses[term]
 
     def _with_tame_logarithm(self, product: Term) -> Term:
         algebra = self._algebra

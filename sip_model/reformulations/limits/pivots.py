@@ -45,6 +45,7 @@ class Pivot:
 
     def _at(self, term: Term) -> Term:
         algebra, values = self.algebra, tuple(self._values[part] for part in term.arguments)
+        algebra.work += 1
         if self._harmonic(term):
             return algebra.zero
         if values == term.arguments:

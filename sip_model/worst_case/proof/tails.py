@@ -1,7 +1,7 @@
 """Bound g on a box with an unbounded side, where plain intervals meet ∞/∞ and ∞ − ∞.
 
-With t the distance from 0 along that side, each node is held as t^order times an interval. The
-intervals close in on the leading coefficients as the side's finite end moves out.
+With t the largest distance from 0 along such a side, each node is held as t^order times an
+interval. The intervals close in on the leading coefficients as the side's finite end moves out.
 """
 
 from __future__ import annotations
@@ -19,12 +19,10 @@ from transcriptions.expressions.batch import Array
 
 # A bound costs about this many passes of plain ranges.
 PASSES = 4
-# exp(−z) ≤ n!/zⁿ for z > 0. With this n, the factorial is a float.
-_DECAY = 16
+# exp(z) ≥ zⁿ/n! for z > 0. With this n, the factorial is a float.
+_DEGREE = 16
 # log(z) ≤ z^δ/δ for z ≥ 1.
 _LOG_ORDER = 0.125
-# Sums of multiples of this are exact, as orders must be.
-_ORDER_STEP = 2.0**-16
 # The order of what is exactly zero.
 _NOTHING = -(2.0**20)
 _POWERS = {"sq": 2.0, "sqrt": 0.5, "inv": -1.0, "fabs": 1.0}
@@ -42,47 +40,60 @@ class _Growth(NamedTuple):
 
 def tail_bounds(tape: Tape, slot: int, sides: Interval) -> Array:
     """Upper bounds of a slot. NaN where it may be undefined, or no side runs from beyond ±1 out."""
-    bounds = np.full(sides.shape[2], np.nan)
-    axes, boxes = np.nonzero(np.isinf(sides).any(axis=0) & (iv.absolute(sides)[0] >= 1))
+    is_open = np.isinf(sides).any(axis=0)
+    nearest = np.where(is_open, iv.absolute(sides)[0], 0.0).max(axis=0)
+    bounds = np.where(nearest >= 1, -np.inf, np.nan)
+    # Each unbounded side takes its turn as the one that is farthest out.
+    axes, boxes = np.nonzero(is_open & (nearest >= 1))
     if len(boxes):
-        np.fmin.at(bounds, boxes, _ranges(tape, sides[..., boxes], axes)[1, slot])
+        distance = np.array([nearest[boxes], np.full(len(boxes), np.inf)])
+        np.maximum.at(bounds, boxes, _ranges(tape, sides[..., boxes], axes, distance)[1, slot])
     return bounds
 
 
-def _ranges(tape: Tape, sides: Interval, axes: Array) -> Interval:
-    each = np.arange(len(axes))
-    distance, ranges = iv.absolute(sides[:, axes, each]), tape.unlimited(sides)
+def _coordinates(sides: Interval, axes: Array) -> _Growth:
+    is_open, signs = np.isinf(sides).any(axis=0), np.sign(sides)
+    is_farthest = np.arange(sides.shape[1])[:, None] == axes
+    exact = np.where(signs == 0, signs[::-1], signs)
+    lesser = np.array([np.minimum(signs[0], 0.0), np.maximum(signs[1], 0.0)])
+    return _Growth(
+        is_open.astype(float), np.where(is_open, np.where(is_farthest, exact, lesser), sides)
+    )
+
+
+def _ranges(tape: Tape, sides: Interval, axes: Array, distance: Interval) -> Interval:
+    ranges, own = tape.unlimited(sides), slice(1, 1 + tape.dim)
     known = _Growth(np.zeros(ranges.shape[1:]), ranges.copy())
-    known.orders[1 + axes, each] = 1.0
-    known.factors[:, 1 + axes, each] = np.sign(sides[0, axes, each])
+    known.orders[own], known.factors[:, own] = _coordinates(sides, axes)
     for step in tape.steps:
         plain = step_range(step, ranges)
         growth = _grown(step, known, ranges, distance)
         if growth is None:
             growth = _Growth(np.zeros(plain.shape[1:]), plain)
         # A rule that fails gives way to the plain range, and so does growth that is known to end.
-        is_plain = np.isnan(growth.factors[0]) | (growth.orders % _ORDER_STEP != 0)
+        is_plain = np.isnan(growth.factors[0])
         is_plain |= (growth.orders > 0) & np.isfinite(plain).all(axis=0)
         orders = np.where(is_plain, 0.0, growth.orders)
         factors = np.where(is_plain, plain, growth.factors)
-        values = iv.multiply(factors, _powers(distance, orders))
+        values = iv.multiply(factors, _powers(distance, iv.point(orders)))
         values = np.array([np.fmax(values[0], plain[0]), np.fmin(values[1], plain[1])])
         ranges[:, step.slots], known.orders[step.slots] = values, orders
         known.factors[:, step.slots] = np.where(orders == 0, values, factors)
     return ranges
 
 
-def _powers(distance: Interval, orders: Array) -> Interval:
+def _powers(distance: Interval, orders: Interval) -> Interval:
     """The range of t^orders."""
-    base = np.broadcast_to(distance.reshape(2, *[1] * (orders.ndim - 1), -1), (2, *orders.shape))
-    return enclose("pow", base, iv.point(orders))
+    base = distance.reshape(2, *[1] * (orders.ndim - 2), -1)
+    return enclose("pow", np.broadcast_to(base, orders.shape), orders)
 
 
 def _aligned(parts: _Growth, distance: Interval) -> _Growth:
     """Parts along the second axis, all at the highest of their orders."""
     own = np.where((parts.factors == 0).all(axis=0), _NOTHING, parts.orders)
     highest = own.max(axis=1, keepdims=True)
-    factors = iv.multiply(parts.factors, _powers(distance, own - highest))
+    gaps = iv.subtract(iv.point(own), iv.point(highest))
+    factors = iv.multiply(parts.factors, _powers(distance, gaps))
     return _Growth(np.where(highest == _NOTHING, 0.0, highest)[:, 0], factors)
 
 
@@ -101,39 +112,37 @@ def _grown(step: Step, known: _Growth, ranges: Interval, distance: Interval) -> 
         return _Growth(_POWERS[operation] * a.orders, enclose(operation, a.factors))
     if operation in ("mul", "div"):
         a, b = known.take(step.sources[:, 0]), known.take(step.sources[:, 1])
-        orders = a.orders + b.orders if operation == "mul" else a.orders - b.orders
-        return _Growth(orders, enclose(operation, a.factors, b.factors))
+        orders = iv.add(iv.point(a.orders), iv.point(b.orders if operation == "mul" else -b.orders))
+        return _rounded_up(orders, enclose(operation, a.factors, b.factors), distance)
     if operation == "constpow":
         a, exponent = known.take(step.sources[:, 0]), ranges[:, step.sources[:, 1]]
-        return _power(a, exponent, distance)
+        factors = enclose("pow", a.factors, exponent)
+        return _rounded_up(iv.scale(a.orders, exponent), factors, distance)
     if operation == "if_else_zero":
         b = known.take(step.sources[:, 1])
         return _Growth(b.orders, enclose(operation, ranges[:, step.sources[:, 0]], b.factors))
     if operation == "exp":
-        return _decay(known.take(step.sources[:, 0]))
+        return _exponential(known.take(step.sources[:, 0]))
     if operation == "log":
         return _logarithm(known.take(step.sources[:, 0]), ranges[:, step.sources[:, 0]])
     return None
 
 
-def _power(a: _Growth, exponent: Interval, distance: Interval) -> _Growth:
-    """The order is rounded up to a step, and the factor takes up the difference."""
-    exact = iv.scale(a.orders, exponent)
-    orders = np.ceil(exact[1] / _ORDER_STEP) * _ORDER_STEP
-    rest = enclose(
-        "pow", np.broadcast_to(distance[:, None], exact.shape), iv.subtract(exact, iv.point(orders))
-    )
-    return _Growth(orders, iv.multiply(enclose("pow", a.factors, exponent), rest))
+def _rounded_up(orders: Interval, factors: Interval, distance: Interval) -> _Growth:
+    """Where an order isn't a float, the factor takes up the difference."""
+    rest = _powers(distance, iv.subtract(orders, iv.point(orders[1])))
+    return _Growth(orders[1], iv.multiply(factors, rest))
 
 
-def _decay(a: _Growth) -> _Growth:
-    rate = iv.negate(a.factors)
-    ceiling = enclose("pow", rate, np.full_like(rate, -_DECAY))
-    ceiling = iv.scale(np.array(float(math.factorial(_DECAY))), ceiling)
-    ceiling[0] = 0.0
-    return _Growth(
-        -_DECAY * a.orders, iv.undefined_where(~((rate[0] > 0) & (a.orders > 0)), ceiling)
-    )
+def _exponential(a: _Growth) -> _Growth:
+    signs = np.where(a.factors[0] > 0, 1.0, -1.0)
+    least = iv.point(iv.absolute(a.factors)[0])
+    power = enclose("pow", least, np.full_like(least, _DEGREE))
+    floor = iv.divide(power, np.full_like(power, math.factorial(_DEGREE)))
+    floor[1] = np.inf
+    factors = np.where(signs > 0, floor, iv.reciprocal(floor))
+    is_valid = (least[0] > 0) & (a.orders > 0) & (floor[0] > 0)
+    return _Growth(signs * _DEGREE * a.orders, iv.undefined_where(~is_valid, factors))
 
 
 def _logarithm(a: _Growth, values: Interval) -> _Growth:

@@ -23,7 +23,7 @@ _MOST_SEEDS = 64
 # An argument is taken to be monotone between this many samples of a coordinate.
 _SAMPLES = 257
 _SECANT_STEPS = 5
-_CALLS = frozenset({ca.OP_CALL})
+CALLS = frozenset({ca.OP_CALL})
 
 
 class Breakpoints:
@@ -33,7 +33,7 @@ class Breakpoints:
         self._family, domain = family, family.domain
         self._arguments: list[tuple[int, Batch, Array]] = []
         g = family.closed_form
-        if g is None or domain.points is not None or not family.has(_CALLS, of_index=True):
+        if g is None or domain.points is not None or not family.has(CALLS, of_index=True):
             return
         terms = Terms(domain.u)
         for term, breaks in _table_arguments(terms.read(g)):

@@ -15,31 +15,47 @@ from transcriptions.problem import ForAll, Peaks, Problem
 POLE = "has a pole"
 GROWTH = "grows without bound towards the far end of its set"
 
-# Even a quick search asks whether a peak this high is a climb into a pole.
-_SUSPICIOUS = 1e9
+# A peak this high may be a climb into a pole.
+_SUSPICIOUS = 1e6
 _PEAK_STARTS, _SAMPLE_STARTS = 8, 256
 
 
-def with_findings(
-    problem: Problem, family: ForAll, x: Array, peaks: Peaks, samples: Callable[[], Array] | None
-) -> Peaks:
-    """A singular point replaces the peaks, with the value NaN, and growth becomes their `doubt`.
+class Findings:
+    """Those of one family, over the searches of one solve."""
 
-    A thorough search passes its `samples` of the set, to look for singular points from.
-    """
-    domain, p = family.domain, problem.parameter_values
-    if domain.points is not None or not peaks.top > (-np.inf if samples else _SUSPICIOUS):
+    def __init__(self, problem: Problem, family: ForAll) -> None:
+        self._problem, self._family = problem, family
+        self._is_cleared = False
+
+    def added_to(
+        self, peaks: Peaks, x: Array, samples: Callable[[], Array], thorough: bool
+    ) -> Peaks:
+        """A singular point replaces the peaks, with the value NaN, and growth is their `doubt`.
+
+        Once no singular point was found, quick searches look again only at a very high peak.
+        """
+        family, p = self._family, self._problem.parameter_values
+        if family.domain.points is not None or not peaks.top > -np.inf:
+            return peaks
+        if thorough or not self._is_cleared or peaks.top > _SUSPICIOUS:
+            singular = self._singular(peaks, x, samples)
+            self._is_cleared = singular is None
+            if singular is not None:
+                return singular
+        if thorough and find_growth(family, x, p, peaks.points) is not None:
+            return replace(peaks, is_settled=False, doubt=GROWTH)
         return peaks
-    if (hazards := hazards_of(problem, family)) is not None:
+
+    def _singular(self, peaks: Peaks, x: Array, samples: Callable[[], Array]) -> Peaks | None:
+        family, p = self._family, self._problem.parameter_values
+        if (hazards := hazards_of(self._problem, family)) is None:
+            return None
         starts = peaks.points[:_PEAK_STARTS]
-        if samples is not None and len(others := samples()):
+        if len(others := samples()):
             chosen = np.random.default_rng(0).integers(len(others), size=_SAMPLE_STARTS)
             starts = np.vstack([starts, others[chosen]])
-        if (found := find_singularity(family, hazards, x, p, starts)) is not None:
-            multipliers = np.zeros((1, domain.row_count))
-            return Peaks(
-                found.point[None], np.array([np.nan]), multipliers, doubt=POLE * found.is_pole
-            )
-    if samples is not None and find_growth(family, x, p, peaks.points) is not None:
-        return replace(peaks, is_settled=False, doubt=GROWTH)
-    return peaks
+        if (found := find_singularity(family, hazards, x, p, starts)) is None:
+            return None
+        multipliers = np.zeros((1, family.domain.row_count))
+        doubt = POLE if found.is_pole else ""
+        return Peaks(found.point[None], np.array([np.nan]), multipliers, doubt=doubt)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from sip_model.worst_case.search.breakpoints import CALLS
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.clock import require_time
 from transcriptions.problem import ForAll
@@ -15,7 +16,7 @@ from transcriptions.problem import ForAll
 _MOST_SAMPLES = 1 << 20
 _MOST_REFINEMENTS = 7
 _MOST_WORK = 4e8
-_MOST_PEAKS = 20_000
+_MOST_PEAKS, _MOST_TABLE_PEAKS = 20_000, 200
 # Peaks this many samples apart, or fewer, hint at others that the samples miss.
 _CROWDED = 6
 # Multiples of the last sample on an infinite side.
@@ -51,13 +52,20 @@ def line_maxima(
         order = np.argsort(-values[tops], kind="stable")
         wanted = real[order]
         wanted[:32] = True
-        tops = tops[order[wanted][:_MOST_PEAKS]]
+        tops = tops[order[wanted][: _most_peaks(family)]]
     left, right = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
     accuracy = 1e-14 * min(1.0, spread) + 1e-18
     derivatives = family.along_line(x, p)
     brackets = zip(left.tolist(), grid[tops].tolist(), right.tolist(), strict=True)
     peaks = np.array([_climb(derivatives, *bracket, accuracy) for bracket in brackets])
     return peaks[:, 0], peaks[:, 1]
+
+
+def _most_peaks(family: ForAll) -> int:
+    """Dense data can have a peak in every cell. The highest are known from the breakpoints."""
+    if family.has(CALLS, of_index=True):
+        return _MOST_TABLE_PEAKS + 8 * len(family.support)
+    return _MOST_PEAKS
 
 
 def _rounding(family: ForAll, x: Array, p: Array, points: Array) -> Array:

@@ -29,6 +29,8 @@ _MOST_STEPS = 100
 _PROGRESS, _PATIENCE = 0.9, 4
 # Distances from a zero at which g is sampled, as shares of the set's width.
 _RUNGS = 10.0 ** -np.arange(1, 17)
+# A hazard that is this many times its rounding is known to a few percent.
+_CLEAR = 30
 # Towards a pole, even a logarithmic one, each decade adds as much as the one before.
 _STEADY = 0.9
 # A point this near to a curved boundary may be outside but for rounding.
@@ -51,32 +53,40 @@ class _Zero(NamedTuple):
     noise: float
 
 
-def hazards_of(problem: Problem, family: ForAll) -> Batch | None:
-    """(x, p, u) → the hazards, and their gradients in u one after another; None if g has none."""
+class Hazards(NamedTuple):
+    """`batch` maps (x, p, u) to the hazards, and to their gradients in u one after another."""
+
+    batch: Batch
+    make_poles: NDArray[np.bool_]
+
+
+def hazards_of(problem: Problem, family: ForAll) -> Hazards | None:
+    """None if g has none, or too many."""
     if (key := ("hazards", family)) not in problem.cache:
         problem.cache[key] = _compiled_hazards(family)
     return problem.cache[key]
 
 
-def _compiled_hazards(family: ForAll) -> Batch | None:
+def _compiled_hazards(family: ForAll) -> Hazards | None:
     domain, g = family.domain, family.closed_form
     if g is None or family.cost > _MOST_WORK or not family.has(PARTIAL, of_index=True):
         return None
-    if not 0 < (column := hazards_in(g, domain.u)).numel() * domain.dim <= _MOST_WORK:
+    column, make_poles = hazards_in(g, domain.u)
+    if not 0 < len(make_poles) * domain.dim <= _MOST_WORK:
         return None
     slopes = dense(ca.jacobian(column, domain.u).T)
-    return Batch([domain.x, domain.p], [domain.u], [column, slopes])
+    return Hazards(Batch([domain.x, domain.p], [domain.u], [column, slopes]), np.array(make_poles))
 
 
 def find_singularity(
-    family: ForAll, hazards: Batch, x: Array, p: Array, starts: Array
+    family: ForAll, hazards: Hazards, x: Array, p: Array, starts: Array
 ) -> Singularity | None:
     """One that can be reached from `starts`, which are points of the set.
 
     A pole at which g falls to −∞ is none, nor is the edge of a root's domain where the set ends.
     """
     with np.errstate(all="ignore"):
-        for zero in _zeros(hazards, family.domain, x, p, starts):
+        for zero in _zeros(hazards.batch, family.domain, x, p, starts):
             if (found := _harm(family, hazards, x, p, zero)) is not None:
                 return found
     return None
@@ -122,7 +132,8 @@ def _newton(
         value, slope = values[own], slopes.reshape(*values.shape, -1)[own]
         idle[live] = np.where(np.abs(value) < _PROGRESS * least[live], 0, idle[live] + 1)
         steps[live] /= 2
-        is_better = np.abs(value) < least[live]
+        # A step across the tip of a square root lands as high as it started.
+        is_better = np.abs(value) < 0.999 * least[live]
         moved, value, slope = live[is_better], value[is_better, None], slope[is_better]
         best[moved], least[moved] = trials[moved], np.abs(value[:, 0])
         is_blocked = best[moved] == np.where(value * slope > 0, domain.lower, domain.upper)
@@ -147,23 +158,26 @@ def _noise(hazards: Batch, x: Array, p: Array, point: Array, hazard: int) -> flo
     return float(np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values)))
 
 
-def _harm(family: ForAll, hazards: Batch, x: Array, p: Array, zero: _Zero) -> Singularity | None:
+def _harm(family: ForAll, hazards: Hazards, x: Array, p: Array, zero: _Zero) -> Singularity | None:
     domain, point = family.domain, zero.point
     sizes = np.maximum(_sizes(domain, point[None])[0, 0], 1e-300)
     way = zero.direction / np.abs(zero.direction / sizes).max()
     for side in (way, -way):
         ladder, is_inside = project(domain, x, p, point + _RUNGS[:, None] * side, iterations=12)
-        is_clear = ~(np.abs(hazards(x, p, ladder)[0][:, zero.hazard]) <= 30 * zero.noise)
-        if not len(ladder := ladder[is_inside & is_clear]):
+        levels = np.abs(hazards.batch(x, p, ladder)[0])
+        is_kept = is_inside & ~(levels[:, zero.hazard] <= _CLEAR * zero.noise)
+        if not is_kept.any():
             continue
+        ladder, levels = ladder[is_kept], levels[is_kept][:, hazards.make_poles]
         values = family.evaluate(x, p, ladder)
         if (is_undefined := np.isnan(values) & _is_interior(domain, x, p, ladder)).any():
             return Singularity(ladder[is_undefined.argmax()], is_pole=False)
-        if (values == np.inf).any() or _keeps_rising(values[-4:]):
+        is_closing_in = (levels[-1] < 0.5 * levels[-4:][0]).any()
+        if (values == np.inf).any() or (is_closing_in and _keeps_rising(values[-4:])):
             return Singularity(point, is_pole=True)
     value = family.evaluate(x, p, point[None])[0]
     # Unless the hazard is exactly 0, a NaN may come from a radicand's rounding.
-    is_exact = hazards(x, p, point[None])[0][0, zero.hazard] == 0
+    is_exact = hazards.batch(x, p, point[None])[0][0, zero.hazard] == 0
     return Singularity(point, value == np.inf) if is_exact and not value < np.inf else None
 
 

@@ -12,7 +12,7 @@ from sip_model.worst_case.search.affine import affine_maximum
 from sip_model.worst_case.search.axes import axis_nodes, axis_samples, geometric, spans_decades
 from sip_model.worst_case.search.breakpoints import Breakpoints
 from sip_model.worst_case.search.cloud import scatter
-from sip_model.worst_case.search.findings import with_findings
+from sip_model.worst_case.search.findings import Findings
 from sip_model.worst_case.search.line import line_maxima
 from sip_model.worst_case.search.point import Point
 from sip_model.worst_case.search.space import Samples, sample_space, space_maxima
@@ -39,6 +39,7 @@ class Search:
         self._deadline = np.inf if deadline is None else deadline + _GRACE_SECONDS
         self._seed, self._tol = seed, tol
         self._memory: dict[object, object] = {}
+        self._findings = {family: Findings(problem, family) for family in problem.families}
         self._samples: dict[tuple[object, ...], tuple[bytes, Samples]] = {}
 
     def at(self, x: Array, seeds: Sequence[Array] = (), *, thorough: bool = False) -> Point:
@@ -70,13 +71,14 @@ class Search:
         if (key := ("breakpoints", family)) not in problem.cache:
             problem.cache[key] = Breakpoints(family)
         seeds = problem.cache[key].added_to(seeds, x, problem.parameter_values)
-        samples = partial(self._all_samples, family, x) if thorough else None
-        return with_findings(problem, family, x, self._peaks(family, x, seeds, thorough), samples)
+        peaks = self._peaks(family, x, seeds, thorough)
+        samples = partial(self._all_samples, family, x, thorough)
+        return self._findings[family].added_to(peaks, x, samples, thorough)
 
-    def _all_samples(self, family: ForAll, x: Array) -> Array:
+    def _all_samples(self, family: ForAll, x: Array, thorough: bool) -> Array:
         if _is_line(family.domain):
-            return self._line(family, x, thorough=True)[:, None]
-        return self._space(family.domain, x, thorough=True).points
+            return self._line(family, x, thorough)[:, None]
+        return self._space(family.domain, x, thorough).points
 
     def _peaks(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
         domain, p = family.domain, self.problem.parameter_values

@@ -289,7 +289,7 @@ def test_an_operation_with_no_enclosure_is_named():
 
 
 def test_an_unbounded_set_is_named():
-    proof = proof_at(ceiling(lambda t: t - t**2 / (1 + t), sm.Interval(0, np.inf)), 2.0)
+    proof = proof_at(ceiling(lambda t: t * ca.sin(1 / (1 + t)), sm.Interval(0, np.inf)), 2.0)
     assert not proof.proven and not proof.is_adverse and "unbounded set" in proof.reason
 
 
