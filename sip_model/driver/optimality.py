@@ -9,12 +9,13 @@ points join in, as in a bundle method: at a kink, no single gradient tells the t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from sip_model.driver.kink_bounds import with_kinks_bounded
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array, Batch
 from transcriptions.expressions.operations import KINKS
@@ -57,12 +58,23 @@ def check_stationarity(
     search: Search, point: Point, step: Step, tol: float, floor: float, tick: Callable[[], None]
 ) -> Stationarity:
     """An objective below `floor` is judged on that scale. `tick` is called before each fit."""
-    check = _Check(point, max(_ACCURACY, 10 * tol), floor)
+    accuracy = max(_ACCURACY, 10 * tol)
+    check = _Check(point, accuracy, floor)
     for at_peaks in (False, True):
         cuts, weights = check.cuts_of(step, at_peaks)
         if (found := check.judge(cuts, weights)).holds:
             return found
-    best = found
+    if (bounded := with_kinks_bounded(point, step)) is not None:
+        found = _by_bundle(*bounded, _Check(bounded[1], accuracy, floor), tick)
+        return replace(found, forces=found.forces[: len(point.x)])
+    return _by_bundle(search, point, step, check, tick)
+
+
+def _by_bundle(
+    search: Search, point: Point, step: Step, check: _Check, tick: Callable[[], None]
+) -> Stationarity:
+    cuts, weights = check.cuts_of(step, at_peaks=True)
+    best = found = check.judge(cuts, weights)
     cuts += check.cuts_of(step, at_peaks=False)[0]
     cuts, idle = cuts + check.cuts_at(point) + check.bounds(), 0
     for _ in range(30 + 4 * len(point.x)):

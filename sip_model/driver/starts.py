@@ -73,11 +73,11 @@ def defined_start(search: Search, start: Start, seed: int) -> Point:
     problem = search.problem
     x = _off_plateau(problem, np.clip(start.x, problem.lower, problem.upper), seed)
     fallback = first = search.at(x, start.seeds).tight
-    if first.tight.is_defined and _has_slopes(first):
+    if first.is_defined and _has_slopes(first):
         return first
     for x in _alternatives(problem, first.x, seed):
         point = search.at(np.clip(x, problem.lower, problem.upper), first.seeds).tight
-        if point.tight.is_defined and _has_slopes(point):
+        if point.is_defined and _has_slopes(point):
             return point
         if point.is_defined and not fallback.is_defined:
             fallback = point
