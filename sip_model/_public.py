@@ -12,6 +12,7 @@ from sip_model.modelling.declarations import Constraint
 from sip_model.opti import from_opti
 from sip_model.results.active import Active
 from sip_model.results.check import Check, WorstCase
+from sip_model.results.rules import Rule
 from sip_model.results.solution import Solution
 from sip_model.sets import (
     Ball,
@@ -67,6 +68,7 @@ __all__ = [
     "ProjectedGradient",
     "Region",
     "Round",
+    "Rule",
     "Simplex",
     "Solution",
     "Sphere",

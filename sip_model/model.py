@@ -26,6 +26,7 @@ from sip_model.reformulations.chain import reformulated
 from sip_model.reformulations.freeze import freeze
 from sip_model.results.check import Check
 from sip_model.results.display import Rows, html_table, shortened, text_table
+from sip_model.results.rules import with_coefficients
 from sip_model.results.solution import Solution
 from sip_model.strategies.methods import Method
 from sip_model.strategies.multistart import solve_from_many
@@ -95,7 +96,8 @@ class Model(Trajectories, SecondStage):
             callback=callback,
         )
         require("starts", starts, is_count(starts), "a positive int")
-        task = _task(self._problem(), method, warm_start, settings, executor)
+        problem = self._problem()
+        task = _task(self._reformulated, problem, method, warm_start, settings, executor)
         if starts == 1:
             best, others = task.run(), []
         else:
@@ -125,7 +127,10 @@ class Model(Trajectories, SecondStage):
         settings = Settings(**options)
         with blaming("sweep"):
             problems = [self._problem(self._parameter_value(parameter, value)) for value in values]
-        tasks = [_task(problem, method, warm_start, settings, executor) for problem in problems]
+        tasks = [
+            _task(self._reformulated, problem, method, warm_start, settings, executor)
+            for problem in problems
+        ]
         results = run_all(tasks, executor, settings.verbose) if tasks else []
         return [Solution(self._reformulated, result, settings.tol) for result in results]
 
@@ -138,9 +143,13 @@ class Model(Trajectories, SecondStage):
     def check(
         self, values: Mapping[str, Any], *, tol: float = 1e-6, certify: Certify = "auto"
     ) -> Check:
-        """Judge any point, given by variable name, as the end of a solve does."""
+        """Judge any point, given by variable name, as the end of a solve does.
+
+        Recourse of order 0, 1 or 2 takes a `Rule`, or a constant.
+        """
         settings, problem = Settings(tol=tol, certify=certify), self._problem()
         with blaming("check"):
+            values = with_coefficients(self._reformulated, problem, values)
             x = as_point(problem, values, partial=False)
         with np.errstate(all="ignore"):
             point, proof = check_point(problem, x, (), settings, None)
@@ -157,7 +166,8 @@ class Model(Trajectories, SecondStage):
                 )
         if self._frozen is None or self._frozen[0] is not declared:
             simpler = reformulated(declared)
-            if all(variable.is_auxiliary for variable in simpler.variables):
+            is_fixed = all(variable.is_auxiliary for variable in simpler.variables)
+            if is_fixed and not (declared.states or declared.recourse):
                 raise ModelError(
                     f"The model at {user_line()} has no variable: add one with variable."
                 )
@@ -223,6 +233,7 @@ class Model(Trajectories, SecondStage):
 
 
 def _task(
+    declared: Declarations,
     problem: Problem,
     method: Method,
     warm_start: WarmStart,
@@ -236,7 +247,8 @@ def _task(
         if isinstance(warm_start, Solution):
             start = warm_start._as_start(problem)
         elif warm_start is not None:
-            start = Start(as_point(problem, warm_start, partial=True))
+            values = with_coefficients(declared, problem, warm_start)
+            start = Start(as_point(problem, values, partial=True))
         else:
             start = Start(problem.start)
     return Task(problem, method, start, settings)

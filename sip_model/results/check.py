@@ -13,6 +13,7 @@ from sip_model.modelling.declarations import Constraint, Declarations, Statement
 from sip_model.pickling import pack, unpack
 from sip_model.results.display import Rows, brief, html_table, shortened, text_table
 from sip_model.results.evaluation import evaluate_at, shaped
+from sip_model.results.rules import Rule, read_rule
 from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array
 
@@ -94,6 +95,11 @@ class Check:
         with blaming("value"):
             return evaluate_at(self._declared, self._point, expression, at or {}, self._is_copy)
 
+    def rule(self, recourse: Any) -> Rule:
+        """The decision rule of recourse of order 0, 1 or 2, given by its symbol or its name."""
+        with blaming("rule"):
+            return read_rule(self._declared, self._point.problem, self._point.x, recourse)
+
     def worst_case(self, constraint: Constraint | str) -> WorstCase:
         """The worst point of a constraint, given by its handle or its name."""
         with blaming("worst_case"):
@@ -114,13 +120,21 @@ class Check:
         return statement.bounds_objective or statement is self._declared.objective
 
     def _find(self, constraint: Constraint | str) -> tuple[int, Statement]:
-        """Its position as `Origin.constraint` counts, and how it was written."""
+        """Its position as `Origin.constraint` counts, and how it was written.
+
+        Constraints that share free recourse are judged as one.
+        """
         if not isinstance(constraint, Constraint | str):
             raise InputError("pass one handle from subject_to, or one constraint's name")
         statements = list(enumerate([*self._declared.constraints, self._declared.objective]))
         for position, statement in statements:
             if statement is not None and constraint in (statement.handle, statement.handle.name):
-                return position, statement
+                joint = statement.merged_into
+                return (
+                    (position, statement)
+                    if joint is None
+                    else (joint, self._declared.constraints[joint])
+                )
         name = constraint if isinstance(constraint, str) else constraint.name
         known = ", ".join(repr(s.handle.name) for _, s in statements[:12] if s is not None)
         raise InputError(

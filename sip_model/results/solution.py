@@ -19,6 +19,7 @@ from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
 from sip_model.results.display import Rows
 from sip_model.results.evaluation import shaped
+from sip_model.results.pinning import pinning_advice
 from sip_model.results.reduced_costs import reduced_costs
 from sip_model.results.views import ConstraintView
 from sip_model.status import Status
@@ -52,7 +53,8 @@ class Solution(Check):
     @property
     def message(self) -> str:
         """Why the solve ended, how sure that is, and what to try."""
-        return self._result.message
+        with np.errstate(all="ignore"):
+            return self._result.message + pinning_advice(self._declared, self._point, self._tol)
 
     @property
     def method(self) -> str:
@@ -133,6 +135,13 @@ class Solution(Check):
         for row, origin in enumerate(self._point.problem.finite.origins):
             if origin.constraint == position:
                 duals[origin.entry] += origin.dual_sign * (step.duals[row] if step else np.nan)
+        # A constraint on states is a family, on a single point.
+        for k in self._families(position):
+            origin = self._point.problem.families[k].origin
+            total = step.masses[k].weights.sum() if step else np.nan
+            duals[origin.entry] += origin.dual_sign * total
+        if statement.is_solved:
+            duals[np.setdiff1d(range(len(duals)), [row.entry for row in statement.rows])] = np.nan
         return shaped(duals, statement.shape)
 
     def plot(self, constraint: Constraint | str | None = None, ax: Axes | None = None) -> Figure:
@@ -146,7 +155,11 @@ class Solution(Check):
         with blaming("plot"):
             statements = self._declared.constraints
             chosen = statements if constraint is None else (self._find(constraint)[1],)
-            views = [self._view(statement) for statement in chosen if statement.indices]
+            views = [
+                self._view(statement)
+                for statement in chosen
+                if statement.indices and statement.rows
+            ]
             return plot_constraints(views, ax)
 
     def plot_convergence(self, ax: Axes | None = None) -> Figure:
