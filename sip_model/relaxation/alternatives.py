@@ -20,12 +20,14 @@ from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import is_affine
 from transcriptions.methods.disjunctive import Escapes
 from transcriptions.nlp.builder import NLP
-from transcriptions.problem import ForAll, Problem
+from transcriptions.problem import Domain, ForAll, Problem
 
 # A row of a set that never exceeds this is met but for rounding.
 _ROUNDING = 1e-11
 # A peak this close to a face, relative to its size, lies on it.
 _ON_FACE = 1e-6
+# The deepest violated node may hardly be violated, so a second lies only this share as deep.
+_DEPTH = 0.2
 # With a larger constant, a binary that is whole only within a tolerance would switch a row off.
 _LARGEST_SWITCH = 1e6
 
@@ -105,8 +107,11 @@ def at_peak(
         found.append(_at_node(reach, position, family, *following))
     is_exact = found and (len(found[0].ways) == 1 or not family.domain.moves)
     if height > 0 and not is_exact and not ca.depends_on(family.domain.equalities, problem.x):
-        node = Escapes.of(problem, family).node_near(x, p, peak, height)
-        found.append(_at_node(reach, position, family, ca.SX(node), []))
+        deep = Escapes.of(problem, family).node_near(x, p, peak, height)
+        nodes, high = [deep], peak + _DEPTH * (deep - peak)
+        if (deep != peak).any() and _is_inside(family.domain, x, p, high):
+            nodes.append(high)
+        found += [_at_node(reach, position, family, ca.SX(node), []) for node in nodes]
     return found
 
 
@@ -121,6 +126,11 @@ def other_integers(reach: Reach, problem: Problem, position: int, x: Array) -> A
     # A whole step that is at least a half is at least one.
     found = reach.alternatives(position, None, [step - 0.5 for step in steps])
     return found if found.ways else replace(found, ways=(ca.SX(1),), highs=(1.0,))
+
+
+def _is_inside(domain: Domain, x: Array, p: Array, node: Array) -> bool:
+    rows, count = domain.row_values(x, p, node[None])[0][0], domain.inequality_count
+    return bool((rows[:count] <= 0).all() and (np.abs(rows[count:]) <= _ROUNDING).all())
 
 
 def _set_rows(family: ForAll) -> list[ca.SX]:

@@ -75,6 +75,11 @@ class MasterSolver:
         is_convex = self._relaxation.is_valid and not nonconvex_variables(master)
         if self._needs_bound and not is_convex:
             return self._solve_globally(flat, master, accuracy, ends_at)
+        is_closed_in = np.isfinite(master.upper - master.lower).all()
+        if self._needs_bound and master.is_integer.any() and is_closed_in:
+            # SCIP branches several times faster than Bonmin, and has a bound at any time.
+            if (verdict := self._try_globally(flat, master, accuracy, ends_at)) is not None:
+                return verdict
         self.name = "Bonmin" if master.is_integer.any() else "IPOPT"
         solve = bonmin.solve_convex if is_convex else bonmin.solve_locally
         verdict = self._in_child(partial(solve, master, accuracy), ends_at)
@@ -133,7 +138,8 @@ class MasterSolver:
             partial(scip.solve_globally, rewritten, accuracy, self._is_wary), ends_at
         )
         point = None if verdict.point is None else verdict.point[: len(master.start)]
-        return replace(verdict, point=point)
+        others = tuple(other[: len(master.start)] for other in verdict.others)
+        return replace(verdict, point=point, others=others)
 
     def _with_bounds(self, flat: FlatNLP, master: Master) -> Master:
         """Linear constraints may stand in for the bounds that a nonconvex variable must have."""

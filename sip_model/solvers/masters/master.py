@@ -67,7 +67,8 @@ class Master:
 class Verdict:
     """The best `point` found, if any, and a `bound` below which the master has no point.
 
-    The bound is +∞ only if infeasibility is established, and −∞ if nothing is known.
+    The bound is +∞ only if infeasibility is established, and −∞ if nothing is known. `others` are
+    further points that the solver met, the best first.
     """
 
     exit: Exit
@@ -75,6 +76,7 @@ class Verdict:
     bound: float = -np.inf
     message: str = ""
     iterations: int = 0
+    others: tuple[Array, ...] = ()
 
 
 def solve_until(solve: Callable[[float], Verdict], ends_at: float) -> Verdict:

@@ -33,6 +33,7 @@ _OPTIONS = {
     "expr/pow/expandmaxexponent": 1,
     "presolving/donotmultaggr": True,
 }
+_MOST_POINTS = 10
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos")
 _ARITHMETIC: dict[int, Callable[..., Any]] = {
     ca.OP_ADD: operator.add,
@@ -78,13 +79,13 @@ def solve_globally(master: Master, accuracy: float, is_wary: bool, seconds: floa
     ending, bound = _EXITS.get(model.getStatus(), Exit.FAILED), model.getDualbound()
     if ending is Exit.INFEASIBLE:
         bound = math.inf
-    elif ending not in (Exit.SOLVED, Exit.LIMIT) or model.isInfinity(abs(bound)):
+    elif ending not in (Exit.SOLVED, Exit.LIMIT) or model.isInfinity(10 * abs(bound)):
         bound = -math.inf
-    point = None
-    if model.getNSols() and ending is not Exit.UNBOUNDED:
-        point = master.rounded(np.array([model.getVal(variable) for variable in variables]))
+    found = [] if ending is Exit.UNBOUNDED else model.getSols()[:_MOST_POINTS]
+    points = [master.rounded(np.array([own[v] for v in variables])) for own in found]
+    best = points[0] if points else None
     message = f"SCIP ended with {model.getStatus()!r}"
-    return Verdict(ending, point, bound, message, model.getNTotalNodes())
+    return Verdict(ending, best, bound, message, model.getNTotalNodes(), tuple(points[1:]))
 
 
 def _state(model: Any, master: Master) -> list[Any]:

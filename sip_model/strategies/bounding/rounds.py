@@ -37,6 +37,8 @@ _LOOSE = 0.02
 _SHARE_WITH_POINT, _SHARE_WITHOUT_POINT = 0.9, 0.5
 # Once a point is known, so many rounds go to the bound for each restricted master.
 _RESTRICT_EVERY = 4
+# The rounds between local solves that nothing else calls for grow by this factor.
+_POLISH_BACKOFF = 4
 # Masters' points that differ by less are the same.
 _SAME = 1e-8
 
@@ -86,6 +88,7 @@ class Rounds:
             self.bracket.raise_bound(verdict.bound)
             point = None if verdict.point is None else self._at(verdict.point)
             is_cut_off = self._was_cut_off = point is not None and self._advance(point)
+            self._cut_off(verdict.others)
             is_exact = verdict.exit is Exit.SOLVED and accuracy <= self._target() / 2
             if point is not None and is_exact:
                 self._estimate = point.objective
@@ -153,6 +156,13 @@ class Rounds:
             self._restrict(point)
         return is_cut_off
 
+    def _cut_off(self, others: tuple[Array, ...]) -> None:
+        """Any point of this master that would keep the gap open saves a round if it goes now."""
+        for variables in others:
+            x, p = variables[: len(self._problem.start)], self._problem.parameter_values
+            if self._problem.finite.values(x, p)[0] < self.bracket.upper - self._target():
+                self._use(self._at(variables), may_polish=False)
+
     def _use(self, point: Point, may_polish: bool) -> Point:
         """Take a point's peaks as nodes, and it or the local optimum near it as the best."""
         polished = self._polish(point) if may_polish and point.is_defined else None
@@ -175,8 +185,8 @@ class Rounds:
         whole = point.x[list(self._problem.integers)].tobytes()
         is_new = whole not in self._polished
         self._polished.add(whole)
-        if (is_due := len(self._visited) >= self._next_polish) and not is_new:
-            self._next_polish = 2 * len(self._visited)
+        if is_due := len(self._visited) >= self._next_polish:
+            self._next_polish = _POLISH_BACKOFF * len(self._visited)
         is_better = point.violation <= self._settings.tol and point.objective < self.bracket.upper
         return is_new or is_due or is_better
 
