@@ -101,10 +101,23 @@ def pyros_config(
     return config
 
 
-def global_options(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    """What `solve_master_globally` asks for: plain relaxations, solved by the global solver."""
+def asks_for_gap(keywords: Mapping[str, Any], options: Mapping[str, Any]) -> bool:
+    """Whether `solve_master_globally` stands for a gap that the call doesn't state itself."""
+    method = options.get("method", "auto")
+    can_close = isinstance(method, Exchange) or method in ("auto", "exchange")
+    return bool(keywords.get("solve_master_globally")) and can_close and "gap" not in options
+
+
+def global_solver_options(
+    keywords: Mapping[str, Any], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What is left of `solve_master_globally` without a gap: the global solver does each round."""
     solver = keywords.get("global_solver")
-    if solver is None or not keywords.get("solve_master_globally") or "solver" in options:
+    if (
+        solver is None
+        or not keywords.get("solve_master_globally")
+        or {"solver", "gap"} & {*options}
+    ):
         return {}
     solver = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
     if options.get("method", "auto") in ("auto", "exchange"):

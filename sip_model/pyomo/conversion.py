@@ -130,13 +130,16 @@ class Conversion:
         return self.variables[leaf]
 
     def _add_variable(self, variable: Any) -> ca.SX:
-        if not variable.is_continuous():
+        is_integer = variable.is_integer() and not (variable.domain.bounds()[0] or 0) % 1
+        if not (is_integer or variable.is_continuous()):
             raise ModelError(
-                f"{variable.name!r} is an integer, binary or other discrete variable, which is not "
-                "supported: fix it, or give it a continuous domain."
+                f"{variable.name!r} has a discrete domain that isn't a range of whole numbers: "
+                "choose among its values with binary variables."
             )
         lb, ub = self._numeric_bounds(variable)
-        return self.model.variable(variable.name, lb=lb, ub=ub, init=variable.value)
+        return self.model.variable(
+            variable.name, lb=lb, ub=ub, init=variable.value, integer=is_integer
+        )
 
     def _numeric_bounds(self, variable: Any) -> list[float | None]:
         """A bound that holds an index is left out, and becomes a for-all constraint."""

@@ -44,6 +44,9 @@ def report(
         setattr(results.problem, "lower_bound" if is_maximum else "upper_bound", solution.objective)
         if is_global and conversion.is_worst_case:
             robust = Robust.robust_optimal
+    has_masters = any(record.bound is not None for record in solution.history)
+    if has_masters and solution.bound is not None:
+        setattr(results.problem, "upper_bound" if is_maximum else "lower_bound", solution.bound)
     # Assigning would declare these as sections of the report, to be written out with it.
     vars(results).update(
         sip_solution=solution,

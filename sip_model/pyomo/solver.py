@@ -8,14 +8,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 
 from sip_model.driver.history import log_header, log_line
 from sip_model.model import Model
 from sip_model.pyomo.arguments import (
-    global_options,
+    asks_for_gap,
+    global_solver_options,
     pyros_config,
     refuse_unsupported,
     sort_keywords,
@@ -23,7 +23,11 @@ from sip_model.pyomo.arguments import (
 from sip_model.pyomo.conversion import Conversion
 from sip_model.pyomo.loading import hand_over
 from sip_model.pyomo.results import report
+from sip_model.relaxation.solving import NoBoundError
 from sip_model.results.solution import Solution
+
+# What global solvers are usually run to, and PyROS's own tolerance.
+_GLOBAL_GAP = 1e-4
 
 
 @pyo.SolverFactory.register("sip", doc="Semi-infinite and single-stage robust programs (sip-model)")
@@ -90,19 +94,28 @@ class SipSolver:
             given.get("nominal_uncertain_param_vals"),
         )
         refuse_unsupported(model, given, conversion.variables)
-        globally = global_options(given, ours)
-        solution = _logged_solve(conversion.model, ours | globally, given.get("logfile"))
-        results = report(
-            model,
-            conversion,
-            solution,
-            seconds=time.perf_counter() - started,
-            is_global="method" in globally and _was_relaxation(conversion.model, solution),
-        )
+        solution, is_global, remark = _solve(conversion.model, given, ours)
+        seconds = time.perf_counter() - started
+        results = report(model, conversion, solution, seconds=seconds, is_global=is_global)
+        results.solver.message += remark
         if "uncertain_params" in given:
             vars(results).update(config=pyros_config(given, ours, bool(conversion.is_worst_case)))
         hand_over(model, conversion, solution, results, given.get("load_solutions", True))
         return results
+
+
+def _solve(
+    model: Model, given: Mapping[str, Any], options: dict[str, Any]
+) -> tuple[Solution, bool, str]:
+    """The solution, whether it had a gap to close, and why not if PyROS's option asked for one."""
+    logfile, remark = given.get("logfile"), ""
+    if asks_for_gap(given, options):
+        try:
+            return _logged_solve(model, options | {"gap": _GLOBAL_GAP}, logfile), True, ""
+        except NoBoundError as error:
+            remark = f" solve_master_globally gave no bound: {error}"
+    options = options | global_solver_options(given, options)
+    return _logged_solve(model, options, logfile), "gap" in options, remark
 
 
 def _logged_solve(model: Model, options: Mapping[str, Any], logfile: Any) -> Solution:
@@ -115,11 +128,3 @@ def _logged_solve(model: Model, options: Mapping[str, Any], logfile: Any) -> Sol
     lines = [*map(log_header, history[:1]), *map(log_line, history), f"{solution}\n"]
     Path(logfile).write_text("\n".join(lines), encoding="utf-8")
     return solution
-
-
-def _was_relaxation(model: Model, solution: Solution) -> bool:
-    """Whether the last round had the model's own bounds, and no step box around its start."""
-    if not solution.success:
-        return False
-    first, last = model.transcribe("exchange").to_casadi()[1], solution.nlp.to_casadi()[1]
-    return all(np.array_equal(first[side], last[side]) for side in ("lbx", "ubx"))

@@ -28,7 +28,11 @@ _GRACE = 0.3
 _CEILINGS = ("worst_case", "subexpression")
 
 
-class _MissingExtraError(ModelError, ImportError):
+class NoBoundError(ModelError):
+    """A gap is asked for, and this model can't be bounded."""
+
+
+class _MissingExtraError(NoBoundError, ImportError):
     pass
 
 
@@ -114,7 +118,7 @@ class MasterSolver:
         """None if SCIP is missing, or can't take this master."""
         try:
             return self._solve_globally(flat, master, accuracy, ends_at)
-        except ModelError:
+        except NoBoundError:
             return None
 
     def _solve_globally(
@@ -129,7 +133,7 @@ class MasterSolver:
         try:
             rewritten = elementary(master, self._relaxation.has_optional_rows)
         except UnsupportedError as error:
-            raise ModelError(
+            raise NoBoundError(
                 f"gap at {user_line()} needs the global solver SCIP, which can't take this model: "
                 f"{error}. Without gap, starts=N looks for the best of many local optima."
             ) from None
@@ -152,7 +156,7 @@ class MasterSolver:
             lower[k], upper[k] = max(lower[k], low), min(upper[k], high)
             if not np.isfinite(upper[k] - lower[k]):
                 missing = " and ".join(["lb"] * (low == -np.inf) + ["ub"] * (high == np.inf))
-                raise ModelError(
+                raise NoBoundError(
                     f"gap at {user_line()} needs bounds on {_name(flat, k)}, since the model isn't "
                     f"known to be convex in it: give it a finite {missing}."
                 )

@@ -46,7 +46,13 @@ METHODS: dict[str, type[Any]] = {
 
 
 def fitting_methods(problem: Problem) -> list[str]:
-    return [name for name, method in METHODS.items() if method().misfit(problem) is None]
+    return [name for name, method in METHODS.items() if _misfit(method(), problem) is None]
+
+
+def _misfit(method: Transcription[Any], problem: Problem) -> str | None:
+    if problem.integers and not isinstance(method, Exchange | Grid):
+        return f"it can't take integer variables, such as {problem.entry_name(problem.integers[0])}"
+    return method.misfit(problem)
 
 
 def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attempt]:
@@ -56,7 +62,7 @@ def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attem
         is_free_to_choose = settings.solver is None and not settings.solver_options
         return _automatic(problem, solver, is_free_to_choose)
     chosen = named_method(method)
-    if (reason := chosen.misfit(problem)) is not None:
+    if (reason := _misfit(chosen, problem)) is not None:
         others = ", ".join(map(repr, ["auto", *fitting_methods(problem)]))
         raise MethodError(
             f"The method {chosen.name!r} at {user_line()} doesn't fit this model: {reason}. "

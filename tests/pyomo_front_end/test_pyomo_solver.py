@@ -181,8 +181,8 @@ def test_other_endings_have_pyomo_conditions_and_load_nothing():
     assert m.x[1].value is None
 
 
-def add_binary(m):
-    m.x[1].domain = pyo.Binary
+def add_even_numbers(m):
+    m.x[1].domain = pyo.RangeSet(0, 10, 2)
 
 
 def add_external(m):
@@ -203,7 +203,7 @@ def mark_twice(m):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (add_binary, r"'x\[1\]' is an integer"),
+        (add_even_numbers, r"'x\[1\]' has a discrete domain"),
         (add_external, "'c' calls the external function 'f'"),
         (add_empty_param, "value of 'q'"),
         (mark_twice, "'t' is listed as an index more than once"),

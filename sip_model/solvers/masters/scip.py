@@ -32,6 +32,9 @@ _OPTIONS = {
     # Multiplied out, the square of a sum loses its range and its digits.
     "expr/pow/expandmaxexponent": 1,
     "presolving/donotmultaggr": True,
+    # These take half the time of a small master, and the local solves find points anyway.
+    "heuristics/multistart/freq": -1,
+    "heuristics/mpec/freq": -1,
 }
 _MOST_POINTS = 10
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos")

@@ -27,6 +27,9 @@ class GridRound(Rounds):
     def _advance(self, point: Point) -> bool:
         if point.violation <= self._settings.tol:
             self._polish(point)
+        if not self.bracket.has_point:
+            # The grid's own answer is what is asked for, however good the start was.
+            self.bracket.best = Candidate(point)
         self._latest = self.bracket.offer(Candidate(point, residual=self._residual))
         return False
 

@@ -17,10 +17,11 @@ from sip_model.driver.history import relative_gap
 from sip_model.driver.run import Context
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
-from sip_model.errors import MethodError, ModelError, user_line
+from sip_model.errors import MethodError, user_line
 from sip_model.reformulations.scaling import ScaledNLP, Scaling
 from sip_model.reformulations.sizes import natural_sizes
 from sip_model.relaxation.linear_bound import linear_bound, may_be_linear
+from sip_model.relaxation.solving import NoBoundError
 from sip_model.solvers.plugins import is_interrupt
 from sip_model.status import Status
 from sip_model.strategies.bounding import endings
@@ -130,7 +131,7 @@ def _rounds(
     first = search.at(x, scaling.scaled_seeds(start.seeds))
     rounds = (GridRound if isinstance(method, Grid) else Rounds)(first, method, context, unit)
     if settings.gap is not None and not rounds.relaxation.is_valid:
-        raise ModelError(
+        raise NoBoundError(
             f"gap at {user_line()} can't be closed, since {rounds.relaxation.flaw}, and so no "
             "finite problem bounds the model. Without gap, starts=N looks for the best of many "
             "local optima."
