@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import null_space
 
 from sip_model.relaxation.spans import extended
 from sip_model.solvers.masters.highs import solve_linear
@@ -64,6 +65,7 @@ class Reach:
         rows = ca.vertsplit(self.numeric(problem.finite.rows))
         linear = [k for k, row in enumerate(rows) if is_affine(row, problem.x)]
         self._rows = [rows[k] for k in linear]
+        self._highs: dict[bytes, float] = {}
         self._floors = np.where(problem.finite.is_equality[linear], 0.0, -np.inf)
 
     def numeric(self, expression: ca.SX) -> ca.SX:
@@ -74,7 +76,15 @@ class Reach:
         problem = self._problem
         if not is_affine(expression, problem.x):
             return extended(expression, problem.x, problem.lower, problem.upper)[1].high
-        function = ca.Function("reach", [problem.x], [ca.vertcat(-expression, *self._rows)])
+        parts = [expression, ca.densify(ca.gradient(expression, problem.x))]
+        offset, slope = ca.Function("affine", [problem.x], parts)(np.zeros(len(problem.start)))
+        if (key := slope.full().tobytes()) not in self._highs:
+            self._highs[key] = self._maximum(ca.dot(slope, problem.x))
+        return float(offset) + self._highs[key]
+
+    def _maximum(self, linear: ca.SX) -> float:
+        problem = self._problem
+        function = ca.Function("reach", [problem.x], [ca.vertcat(-linear, *self._rows)])
         limits = problem.lower, problem.upper, self._floors, np.zeros(len(self._rows))
         master = Master(function, problem.start, *limits, np.zeros(len(problem.start), bool))
         bound = solve_linear(master, 0.0, math.inf).bound
@@ -89,7 +99,9 @@ class Reach:
         """`goal` ≤ 0, or one of the `rows` ≥ 0. One that is never above 0 is no way out."""
         problem = self._problem
         ways = [-row for row in map(self.numeric, rows) if self.highest(row) > _ROUNDING]
-        ways[:0] = [] if goal is None else [self.numeric(goal)]
+        goal = None if goal is None else self.numeric(goal)
+        is_hopeless = goal is None or bool(ways and goal.is_constant() and float(goal) > 0)
+        ways[:0] = [] if is_hopeless else [goal]
         if len(ways) == 1:
             return Alternatives(position, tuple(ways), (math.inf,))
         # A way that isn't chosen must not rule x out by being undefined.
@@ -149,16 +161,17 @@ def _following(family: ForAll, x: Array, p: Array, peak: Array) -> tuple[ca.SX, 
         return ca.SX(peak), []
     rows, equalities = _set_rows(family), domain.equalities.numel()
     stacked = ca.vcat(rows)
-    at = ca.Function(
-        "at", [domain.x, domain.p, domain.u], [stacked, ca.jacobian(stacked, domain.u)]
-    )
+    jacobian = ca.jacobian(stacked, domain.u)
+    at = ca.Function("at", [domain.x, domain.p, domain.u], [stacked, jacobian])
     values, normals = (part.full() for part in at(x, p, peak))
-    is_active = values.ravel() >= -_ON_FACE * (np.abs(normals) @ np.maximum(np.abs(peak), 1.0))
+    values, near = values.ravel(), _ON_FACE * (np.abs(normals) @ np.maximum(np.abs(peak), 1.0))
+    if domain.is_polyhedral and family.index_slope is not None:
+        step = _towards_vertex(values, normals, near)
+        peak, values = peak + step, values + normals @ step
     moves = [ca.depends_on(row, domain.x) for row in rows]
-    kept: list[int] = []
-    for k in sorted(np.flatnonzero(is_active).tolist(), key=lambda k: (k >= equalities, -moves[k])):
-        normal = ca.jacobian(rows[k], domain.u)
-        is_flat = is_affine(rows[k], domain.u) and not ca.depends_on(normal, domain.x)
+    active, kept = np.flatnonzero(values >= -near).tolist(), list[int]()
+    for k in sorted(active, key=lambda k: (k >= equalities, not moves[k])):
+        is_flat = is_affine(rows[k], domain.u) and not ca.depends_on(jacobian[k, :], domain.x)
         if is_flat and np.linalg.matrix_rank(normals[[*kept, k]]) > len(kept):
             kept.append(k)
         elif k < equalities or (moves[k] and not is_flat):
@@ -169,6 +182,21 @@ def _following(family: ForAll, x: Array, p: Array, peak: Array) -> tuple[ca.SX, 
     inverse = np.linalg.pinv(normals[kept])
     inverse[np.abs(inverse) < 1e-15 * np.abs(inverse).max()] = 0.0
     return peak - ca.mtimes(ca.sparsify(ca.DM(inverse)), residuals), kept
+
+
+def _towards_vertex(values: Array, normals: Array, near: Array) -> Array:
+    """A step along a polytope's face to a corner. An affine g that peaks on it is level there."""
+    step = np.zeros(normals.shape[1])
+    for _ in step:
+        slacks = -(values + normals @ step)
+        along = null_space(np.vstack([normals[slacks <= near], 0 * step]))
+        if not along.size:
+            break
+        rates = np.where(slacks > near, normals @ along[:, 0], 0.0)
+        if not (is_ahead := np.abs(rates) > _ROUNDING).any():
+            break
+        step = step + min(slacks[is_ahead] / rates[is_ahead], key=abs) * along[:, 0]
+    return step
 
 
 def _at_node(

@@ -79,11 +79,11 @@ class MasterSolver:
         is_convex = self._relaxation.is_valid and not nonconvex_variables(master)
         if self._needs_bound and not is_convex:
             return self._solve_globally(flat, master, accuracy, ends_at)
+        # SCIP branches several times faster than Bonmin, and has a bound at any time.
         is_closed_in = np.isfinite(master.upper - master.lower).all()
-        if self._needs_bound and master.is_integer.any() and is_closed_in:
-            # SCIP branches several times faster than Bonmin, and has a bound at any time.
-            if (verdict := self._try_globally(flat, master, accuracy, ends_at)) is not None:
-                return verdict
+        suits_scip = self._needs_bound and master.is_integer.any() and is_closed_in
+        if suits_scip and (verdict := self._try_globally(flat, master, accuracy, ends_at)):
+            return verdict
         self.name = "Bonmin" if master.is_integer.any() else "IPOPT"
         solve = bonmin.solve_convex if is_convex else bonmin.solve_locally
         verdict = self._in_child(partial(solve, master, accuracy), ends_at)

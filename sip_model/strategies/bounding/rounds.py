@@ -158,7 +158,8 @@ class Rounds:
 
     def _cut_off(self, others: tuple[Array, ...]) -> None:
         """Any point of this master that would keep the gap open saves a round if it goes now."""
-        for variables in others:
+        # Alternatives are too costly for that, with their binaries.
+        for variables in () if self.relaxation.has_optional_rows else others:
             x, p = variables[: len(self._problem.start)], self._problem.parameter_values
             if self._problem.finite.values(x, p)[0] < self.bracket.upper - self._target():
                 self._use(self._at(variables), may_polish=False)
