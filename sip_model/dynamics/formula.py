@@ -128,6 +128,8 @@ class Formula:
         gradients[:, self.design] = slopes[:, : len(self.design)]
         for visit in visits:
             weights = slopes[visit.rows, len(self.design) :][:, visit.entries]
+            if not weights.any():
+                continue
             own = sensitivity(visit.trajectory).gradients(visit.shares, weights)
             if visit.drift is not None:
                 speeds = (weights * visit.trajectory.velocity(visit.shares)).sum(axis=1)

@@ -35,7 +35,9 @@ class Timeline:
         family = self._family
         if family.running is None:
             return np.zeros(1)
-        edges, places = family.simulators.of(family.running).edges, _PLACES
+        scenario = family.places(self._p, self.points(np.zeros(1))).scenarios[0]
+        trajectory = family.simulators.of(family.running).run(self._x, self._p, scenario)
+        edges, places = trajectory.grid.edges, _PLACES
         if (count := _FEWEST_SAMPLES[thorough] // len(edges)) > len(places):
             places = np.concatenate([places[:2], np.arange(1, count) / count, places[-1:]])
         shares = (edges[:-1, None] + np.diff(edges)[:, None] * places).ravel()

@@ -18,6 +18,8 @@ from transcriptions.expressions.clock import require_time
 # The integrator reports at the nodes of this degree, which lie between those of the collocation.
 _DEGREE = 8
 _MOST_STEPS = 20_000
+# Time begins this far inside an element, since an integrand may be singular at its edge.
+_INSIDE = 1e-14
 
 
 class Reference:
@@ -88,7 +90,7 @@ def _integrator(simulator: Simulator, tolerance: float) -> ca.Function:
     first, last = (ca.SX.sym(name, system.point.numel() - size) for name in ("first", "last"))
     scaled, units = ca.SX.sym("scaled", size), ca.SX.sym("units", size)
     point = ca.vertcat(scaled * units, first + place * (last - first))
-    field = system.exact(system.constants, point, start + place * length)
+    field = system.exact(system.constants, point, start + ca.fmax(place, _INSIDE) * length)
     equations = {
         "t": place,
         "x": ca.vertcat(scaled[:count, 0], ca.SX.sym("spare")),

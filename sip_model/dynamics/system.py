@@ -15,6 +15,9 @@ from transcriptions.expressions.batch import Array, Batch, Compiled, Single, den
 
 Positions = NDArray[np.intp]
 
+# The last collocation node is the end, where an integrand such as log(1 − t) has no value.
+_SHORT_OF_THE_END = 1 - 2.0**-50
+
 
 def positions(symbols: ca.SX, within: ca.SX) -> Positions:
     """Where each of the scalar `symbols` lies in the column `within`."""
@@ -131,7 +134,8 @@ class System(Compiled):
     def exact(self) -> ca.Function:
         """(constants, point, s) → the rates by s, above the algebraic equations."""
         stacked = ca.vertcat((self.end - self.start) * self.rates, self.equations)
-        time = self.start * (1 - self.share) + self.end * self.share
+        share = self.share * _SHORT_OF_THE_END
+        time = self.start * (1 - share) + self.end * share
         field = dense(ca.substitute(stacked, self.time, time))
         return ca.Function("field", [self.constants, self.point, self.share], [field])
 

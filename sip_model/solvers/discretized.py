@@ -27,6 +27,10 @@ class Discretized:
         self.is_equality[: self._finite_count] = self._finite.is_equality
         for _, sample, rows in self._blocks:
             self.is_equality[rows] = sample.is_equality
+        # The rows that hold an objective of another kind, such as an integral, below x[-1].
+        self._of_objective = np.zeros(self._count, dtype=bool)
+        for family, _, rows in self._blocks:
+            self._of_objective[rows] = family.origin.bounds_objective and family.is_lifted
         self._has_equalities = bool(self.is_equality.any())
         self.has_linear_nodes = all(family.is_linear for family, _, _ in self._blocks)
         self.is_linear = self.has_linear_nodes and self._finite.is_linear
@@ -61,6 +65,18 @@ class Discretized:
             self._origin = x, values
         return objective, values
 
+    def tight_values(self, x: Array) -> tuple[Array, float, Array]:
+        """x with its last entry moved onto the objective that it bounds, and the `values` there.
+
+        Else all that the objective curves would count as violation, and good steps be refused.
+        """
+        objective, rows = self.values(x)
+        if not self._of_objective.any() or not np.isfinite(top := rows[self._of_objective].max()):
+            return x, objective, rows
+        last = np.clip(x[-1] + top, self._nlp.lower[-1], self._nlp.upper[-1])
+        shift = last - x[-1]
+        return np.append(x[:-1], last), objective + shift, rows + shift * self._jacobian[:, -1]
+
     def gradients(self, x: Array) -> tuple[Array, Array]:
         """At the point of the latest call of `values`."""
         finite = self._finite.gradients(x, self._p)
@@ -88,8 +104,8 @@ class Discretized:
         return np.where(self.is_equality, abs(rows), rows) if self._has_equalities else rows
 
     def last_multipliers(self) -> Array:
-        """The last round's, each moved to the nearest node."""
-        multipliers = np.zeros(self._count)
+        """The last round's, each moved to the nearest node. The objective's sum to 1 anyway."""
+        multipliers = self._of_objective / max(self._of_objective.sum(), 1)
         if (step := self._nlp.iterate.step) is not None and not self.has_linear_rows:
             multipliers[: len(step.duals)] = step.duals
             for _, sample, rows in self._blocks:
