@@ -23,7 +23,6 @@ from sip_model.results.pinning import pinning_advice
 from sip_model.results.reduced_costs import reduced_costs
 from sip_model.results.views import ConstraintView
 from sip_model.status import Status
-from sip_model.strategies.bounding.solve import known_bound
 from sip_model.strategies.solve import Result
 from transcriptions.problem import Block, Problem
 
@@ -84,6 +83,8 @@ class Solution(Check):
 
         A linear model always has one, which is worked out when it is first read.
         """
+        from sip_model.strategies.bounding.known_bound import known_bound
+
         bound = known_bound(self._result, self._tol)
         return None if bound is None else (-1 if self._declared.maximize else 1) * bound + 0.0
 

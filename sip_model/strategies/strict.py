@@ -14,7 +14,7 @@ from sip_model.reformulations.scaling import Scaling
 from sip_model.reformulations.sizes import index_sizes
 from sip_model.reformulations.variants import tightened
 from sip_model.status import Status
-from sip_model.strategies.bounding.solve import solve_as_asked, with_bound_of
+from sip_model.strategies.bounding.choice import solve_as_asked, with_bound_of
 from sip_model.strategies.methods import Method
 from sip_model.strategies.solve import Result
 from transcriptions.problem import Problem

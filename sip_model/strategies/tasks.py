@@ -18,7 +18,7 @@ from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
 from sip_model.pickling import pack, unpack
 from sip_model.status import Status
-from sip_model.strategies.bounding.solve import solve_as_asked
+from sip_model.strategies.bounding.choice import solve_as_asked
 from sip_model.strategies.deadline import Deadline
 from sip_model.strategies.methods import Method
 from sip_model.strategies.solve import Result

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import closing
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,84 +11,27 @@ from sip_model.driver.budget import Budget
 from sip_model.driver.candidate import Candidate
 from sip_model.driver.endings import Ending, StopError
 from sip_model.driver.final_check import check_point, search_for
-from sip_model.driver.history import relative_gap
 from sip_model.driver.run import Context
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start
-from sip_model.errors import MethodError, user_line
+from sip_model.errors import user_line
 from sip_model.reformulations.scaling import ScaledNLP, Scaling
 from sip_model.reformulations.sizes import natural_sizes
-from sip_model.relaxation.linear_bound import linear_bound, may_be_linear
 from sip_model.relaxation.solving import NoBoundError
 from sip_model.solvers.plugins import is_interrupt
 from sip_model.status import Status
 from sip_model.strategies.bounding import endings
-from sip_model.strategies.bounding.bracket import TOLERATED
 from sip_model.strategies.bounding.grid import GridRound
 from sip_model.strategies.bounding.points import local_solve, rounded, without_integers
 from sip_model.strategies.bounding.rounds import Rounds
-from sip_model.strategies.methods import Method, attempts, named_method
-from sip_model.strategies.solve import Result, in_original_units, solve
+from sip_model.strategies.methods import Method
+from sip_model.strategies.solve import Result, in_original_units
 from sip_model.strategies.verdict import verdict
-from transcriptions import Exchange, Grid
+from transcriptions import Grid
 from transcriptions.problem import Problem
 
 
-def solve_as_asked(
-    problem: Problem, method: Method, start: Start, settings: Settings, budget: Budget
-) -> Result:
-    """By masters if there are integers or a gap to close, and else locally."""
-    if not problem.integers and settings.gap is None:
-        return solve(problem, method, start, settings, budget)
-    if isinstance(settings.solver, str) and settings.solver == "bonmin":
-        # It is what nonlinear masters get anyway, and it can't do the local solves.
-        settings = replace(settings, solver=None, solver_options=None)
-    attempts(problem, method, settings)
-    chosen = None if isinstance(method, str) and method == "auto" else named_method(method)
-    if settings.gap is not None and not isinstance(chosen, Exchange | None):
-        raise MethodError(
-            f"The method {chosen.name!r} at {user_line()} can't close a gap, which takes masters "
-            "that gain nodes. These can: 'auto', 'exchange'."
-        )
-    with np.errstate(all="ignore"):
-        return _solve_by_masters(problem, chosen or "auto", start, settings, budget)
-
-
-def known_bound(result: Result, tol: float) -> float | None:
-    """The solve's own bound, or else the one that a linear model has at little cost."""
-    if result.status in (Status.infeasible, Status.unbounded):
-        return None
-    point = result.best.point.tight
-    bound = result.bound if math.isfinite(result.bound) else _linear_bound(result, tol)
-    if point.is_defined and point.violation <= tol:
-        is_false = bound - point.objective > TOLERATED * max(abs(point.objective), 1.0)
-        bound = -math.inf if is_false else min(bound, point.objective)
-    return float(bound) if math.isfinite(bound) else None
-
-
-def with_bound_of(plain: Result, strict: Result, gap: float | None) -> Result:
-    """The bound of a tightened problem is none of the user's."""
-    reached = relative_gap(strict.best.point.tight.objective, plain.bound)
-    if gap is not None and reached > gap:
-        ending = endings.GAP_OPEN.saying(gap=reached, cause="strict=True costs that much")
-        strict = replace(strict, status=ending.status, message=ending.message)
-    return replace(strict, bound=plain.bound)
-
-
-def _linear_bound(result: Result, tol: float) -> float:
-    point = result.best.point.tight
-    if not (point.is_defined and may_be_linear(point.problem)):
-        return -math.inf
-    with np.errstate(all="ignore"):
-        scaling = Scaling(point.problem, result.sizes or natural_sizes(point.problem, point.x))
-        search = search_for(scaling.problem, Settings(tol=tol), None)
-        start = _scaled(scaling, result.as_start)
-        step = scaling.scaled_step(result.best.step)
-        bound = linear_bound(search, search.at(start.x, start.seeds), step, tol)
-    return scaling.sizes.objective * bound
-
-
-def _solve_by_masters(
+def solve_by_masters(
     problem: Problem, method: Method, start: Start, settings: Settings, budget: Budget
 ) -> Result:
     if (refusal := _without_whole_number(problem, start, settings, budget)) is not None:
@@ -143,7 +84,10 @@ def _finish(rounds: Rounds, scaling: Scaling, local: Result | None) -> Ending:
     try:
         if local is not None and local.message.startswith(common.INTERRUPTED.message):
             return common.INTERRUPTED
-        rounds.begin(None if local is None else _scaled(scaling, local.as_start))
+        relaxed = None if local is None else local.as_start
+        rounds.begin(
+            relaxed and Start(scaling.scaled_x(relaxed.x), scaling.scaled_seeds(relaxed.seeds))
+        )
         return rounds.finish()
     except StopError as stop:
         return stop.ending
@@ -151,10 +95,6 @@ def _finish(rounds: Rounds, scaling: Scaling, local: Result | None) -> Ending:
         if not is_interrupt(error):
             raise
         return common.INTERRUPTED
-
-
-def _scaled(scaling: Scaling, start: Start) -> Start:
-    return Start(scaling.scaled_x(start.x), scaling.scaled_seeds(start.seeds))
 
 
 def _result(
