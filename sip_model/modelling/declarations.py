@@ -51,7 +51,8 @@ class Symbol:
 class Variable(Symbol):
     """One that `is_auxiliary` comes from a reformulation, and users don't see it.
 
-    `integers` are its entries that must be whole numbers.
+    `integers` are its entries that must be whole numbers. `sizes` are the typical magnitudes that
+    the user has given, by entry.
     """
 
     lower: Array
@@ -59,6 +60,7 @@ class Variable(Symbol):
     start: Array
     is_auxiliary: bool = False
     integers: tuple[int, ...] = ()
+    sizes: Mapping[int, float] = field(default_factory=dict)
 
 
 class Parameter(Symbol):

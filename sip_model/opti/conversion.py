@@ -86,7 +86,8 @@ def from_opti(opti: ca.Opti, for_all: Iterable[tuple[ca.MX, IndexSet]] = ()) -> 
         with blaming(f"Constraint {written.name!r} of the Opti"):
             if not limits.absorb(written):
                 _add(model, written)
-    model._redeclare(tuple(map(limits.applied_to, model._declared.variables)))
+    scales = _scales(source, model._declared.aliases)
+    model._redeclare(tuple(_sized(limits.applied_to(v), scales) for v in model._declared.variables))
     if any(ca.depends_on(goal, index.symbol) for index in model._declared.indices):
         model.minimize_worst_case(goal)
     elif not goal.is_zero():
@@ -139,6 +140,25 @@ def _declare_variables(model: OptiModel, source: ca.OptiAdvanced) -> None:
         is_integer = source.get_meta(symbol).domain == ca.OPTI_DOMAIN_INTEGER
         own = model.variable(symbol.name(), start.shape, init=start, integer=is_integer)
         model._alias(symbol, own)
+
+
+def _scales(source: ca.OptiAdvanced, aliases: Mapping[str, ca.SX]) -> dict[int, float]:
+    """What `set_linear_scale` has set, by the hash of each entry."""
+    try:
+        baked = source.baked_copy()
+    except RuntimeError:  # the Opti couldn't be solved as it is, as with a matrix inequality
+        return {}
+    entries = [
+        entry for symbol in ca.symvar(baked.x) for entry in aliases[symbol.name()].nonzeros()
+    ]
+    scales = np.abs(baked.x_linear_scale.full().ravel()).tolist()
+    pairs = zip(entries, scales, strict=True)
+    return {entry.element_hash(): scale for entry, scale in pairs if scale not in (0, 1)}
+
+
+def _sized(variable: Variable, scales: Mapping[int, float]) -> Variable:
+    sizes = {k: scales[key] for k, key in enumerate(variable.hashes) if key in scales}
+    return replace(variable, sizes=sizes)
 
 
 def _declare_parameters(model: OptiModel, source: ca.OptiAdvanced, indices: set[str]) -> None:

@@ -103,7 +103,7 @@ class OptiModel(Model):
 
 
 def _selection(chosen: ca.SX, symbols: ca.SX) -> Array:
-    """Which of the symbols each entry is. Those of a symmetric matrix are written as a + a − a."""
+    """Which of the symbols each entry is."""
     if is_affine(chosen, symbols):
         numbers = np.arange(1.0, 1 + symbols.numel())
         slopes = ca.evalf(ca.jacobian(chosen, symbols)).full()

@@ -8,7 +8,9 @@ import casadi as ca
 import numpy as np
 
 from sip_model.inputs.comparisons import Row
-from sip_model.modelling.declarations import Declarations, Variable, explicit
+from sip_model.modelling.declarations import Declarations, Statement, Variable, explicit
+from transcriptions.expressions.norms import is_never_negative
+from transcriptions.expressions.operations import ROOTS, holds
 
 
 def epigraph(declared: Declarations) -> Declarations:
@@ -17,7 +19,9 @@ def epigraph(declared: Declarations) -> Declarations:
     if goal is None or (goal.is_finite and len(goal.rows) == 1):
         return declared
     z, free = ca.SX.sym("worst_case"), np.full(1, np.inf)
-    bound = Variable("", z, goal.line, -free, free, np.zeros(1), is_auxiliary=True)
+    # Newton steps overshoot the tip of a cone, which is where an exact fit lies.
+    lower = np.zeros(1) if _is_magnitude(goal) else -free
+    bound = Variable("", z, goal.line, lower, free, np.zeros(1), is_auxiliary=True)
     rows = tuple(replace(row, expression=row.expression - z) for row in goal.rows)
     return replace(
         declared,
@@ -25,3 +29,11 @@ def epigraph(declared: Declarations) -> Declarations:
         constraints=(*declared.constraints, replace(goal, rows=rows, bounds_objective=True)),
         objective=replace(goal, rows=(Row(z, 0),), indices=(), kind=explicit),
     )
+
+
+def _is_magnitude(goal: Statement) -> bool:
+    """Whether the worst case is never below that of a 2-norm, on a set that can't be empty."""
+    if goal.kind is not explicit or any(index.is_symbolic for index in goal.indices):
+        return False
+    rows = [row.expression for row in goal.rows if is_never_negative(row.expression)]
+    return bool(rows) and holds(ca.Function("rows", [], rows, {"allow_free": True}), ROOTS)

@@ -59,6 +59,7 @@ def freeze(declared: Declarations) -> Problem:
         maximize=declared.maximize,
         has_epigraph=any(statement.bounds_objective for statement in declared.constraints),
         integers=tuple(start + entry for v, start in pairs for entry in v.integers),
+        given_sizes={start + k: size for v, start in pairs for k, size in v.sizes.items()},
     )
 
 

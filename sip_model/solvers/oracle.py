@@ -15,6 +15,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from transcriptions.expressions.operations import ROOTS
 from transcriptions.nlp.builder import NLP, Sample
 from transcriptions.nlp.flat import FlatNLP, fingerprint
 
@@ -86,7 +87,7 @@ def oracle_of(nlp: NLP, may_keep_apart: bool) -> tuple[Oracle, FlatNLP]:
 
 def heavy_samples(nlp: NLP) -> list[Sample]:
     """Those worth mapping. Rows whose subexpressions are to be named must be written out."""
-    if nlp.keep_sparse or nlp.name_norms or nlp.problem.may_kink_in_x:
+    if nlp.keep_sparse or nlp.problem.may_kink_in_x:
         return []
     return [sample for sample in nlp.samples if _is_heavy(nlp, sample)]
 
@@ -94,6 +95,8 @@ def heavy_samples(nlp: NLP) -> list[Sample]:
 def _is_heavy(nlp: NLP, sample: Sample) -> bool:
     family, nodes = nlp.problem.families[sample.position], sample.nodes
     if len(nodes) * len(family.support) ** 2 < _MANY_STEPS or family.closed_form is None:
+        return False
+    if nlp.name_norms and family.has(ROOTS, of_index=False):
         return False
     some = nodes[:: max(len(nodes) // 8, 1)]
     x = np.clip(nlp.start + _NUDGE, nlp.lower, nlp.upper)

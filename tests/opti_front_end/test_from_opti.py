@@ -71,7 +71,7 @@ def test_multipliers_are_the_optis(opti):
 
 
 def test_symmetric_matrices_and_parts_of_parameters(opti):
-    P, target = opti.variable(2, 2, "symmetric"), opti.parameter(2, 2, "symmetric")
+    P, target = opti.variable(2, 2, "symmetric"), opti.parameter(2, 2)
     shift, _unused = opti.parameter(2), opti.parameter()
     opti.minimize(ca.sumsqr(P - target - ca.diag(shift)))
     opti.set_value(shift, 0)
@@ -92,6 +92,35 @@ def test_an_objective_with_an_index_is_its_worst_case(opti):
     opti.minimize(ca.fabs(t**2 - c[0] - c[1] * t))
     m = copy.deepcopy(sm.from_opti(opti, [(t, UNIT)]))
     assert m.solve().objective == pytest.approx(1 / 8)
+
+
+def test_an_integer_domain_carries_over(opti):
+    x, t = opti.variable(), opti.parameter()
+    opti.set_domain(x, "integer")
+    opti.minimize(x)
+    opti.subject_to([x >= 2.5 * ca.sin(3 * t), x <= 7.5])
+    assert sm.from_opti(opti, [(t, UNIT)]).solve().value(x) == 3
+
+
+def test_a_scaled_model_is_answered_in_its_own_units(opti):
+    """The least capacitance that damps 1 to 10 GHz by 40 dB across 50 Ω."""
+    C, f = opti.variable(), opti.parameter()
+    opti.set_linear_scale(C, 1e-10)
+    opti.set_initial(C, 1e-9)
+    opti.minimize(C)
+    opti.subject_to(C >= 0)
+    opti.subject_to(abs(1 / (1 + sm.j * 2 * np.pi * f * 50 * C)) <= 0.01, 0.01)
+    m = sm.from_opti(opti, [(f, sm.Interval(1e9, 1e10))])
+    assert m._problem().given_sizes == {0: 1e-10}
+    assert m.solve().value(C) == pytest.approx(9999**0.5 / (100e9 * np.pi), rel=1e-5, abs=0)
+
+
+def test_a_matrix_inequality_of_a_conic_opti():
+    opti = ca.Opti("conic")
+    x, t = opti.variable(), opti.parameter()
+    opti.minimize(x)
+    opti.subject_to(ca.blockcat([[x, -t], [-t, 1]]) >= 0)
+    assert sm.from_opti(opti, [(t, sm.Interval(0, 2))]).solve().objective == pytest.approx(4)
 
 
 def test_a_matrix_parameter_ranges_column_by_column(opti):

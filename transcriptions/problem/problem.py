@@ -51,7 +51,8 @@ class Problem:
     `variables` are the user's own. With `has_epigraph`, x has one more entry after them, which
     bounds a worst-case objective. With `maximize`, f is the negative of the user's objective.
     `cache` outlives a change of parameter values, for whatever depends on the structure alone.
-    `integers` are the entries of x that must be whole numbers.
+    `integers` are the entries of x that must be whole numbers, and `given_sizes` the typical
+    magnitudes that the user has stated for some entries.
     """
 
     finite: FinitePart
@@ -65,6 +66,7 @@ class Problem:
     has_epigraph: bool = False
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
     integers: tuple[int, ...] = ()
+    given_sizes: dict[int, float] = field(default_factory=dict)
 
     @property
     def x(self) -> ca.SX:
