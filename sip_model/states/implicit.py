@@ -102,7 +102,7 @@ class Implicit(_OnStates):
     @cached_property
     def cost(self) -> float:
         """The families share their solves."""
-        return self._composed.cost / self.setting.row_count
+        return self._composed.cost / max(self.setting.row_count, 1)
 
     def _hessians(self, x: Array, p: Array, points: Array, by: By) -> Array:
         return self._composed.hessians(x, p, points, by, np.ones((len(points), 1)))

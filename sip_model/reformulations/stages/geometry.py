@@ -26,9 +26,12 @@ def landmarks(index: Index) -> ca.SX:
     return ca.hcat([_charted(cell, cell.index, place) for place in places])
 
 
-def typical(index: Index) -> ca.SX:
+def typical(index: Index, seed: int) -> ca.SX:
     """A value of the index with nothing special about it, if the set has one."""
-    return _charted(index.cells[0], index.cells[0].index, _samples(index.cells[0])[-1])
+    cell = index.cells[seed % len(index.cells)]
+    points = _samples(cell)
+    # Every fourth sample of a box is a corner.
+    return _charted(cell, cell.index, points[(-1 - 4 * seed) % len(points)])
 
 
 def frame(index: Index) -> tuple[ca.SX, ca.SX]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from sip_model.errors import ModelError
 from sip_model.inputs.comparisons import Row
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Dependent, Statement
-from sip_model.reformulations.stages.probes import Probes, independent_rows
+from sip_model.reformulations.stages.probes import Probes, are_smooth, independent_rows
 from sip_model.reformulations.stages.rewriting import keys_in
 from sip_model.states.jacobians import triangular_blocks
 from transcriptions.expressions.operations import is_affine
@@ -83,7 +84,7 @@ class Stage:
 def square_stages(whole: Stage, probes: Probes) -> tuple[list[Stage], list[Equation]]:
     """The stages, and the equations beyond them that must still be required.
 
-    An equation that is a fixed combination of others says nothing new, and is left out.
+    An equation that follows from the others at random points says nothing new, and is left out.
     """
     stages = whole.blocks()
     repeated = [equation for stage in stages for equation in _repeated(stage, probes)]
@@ -91,8 +92,9 @@ def square_stages(whole: Stage, probes: Probes) -> tuple[list[Stage], list[Equat
         stages = _without(whole, repeated).blocks()
     surplus: list[Equation] = []
     if stages and len(stages[0].equations) > len(stages[0].unknowns):
-        surplus = _surplus(stages[0], probes)
-        stages = _without(whole, [*repeated, *surplus]).blocks()
+        square = _square_part(stages[0], probes)
+        surplus = _open_surplus(stages[0], square, probes)
+        stages = [*square.blocks(), *stages[1:]]
     for stage in stages:
         if len(stage.equations) != len(stage.unknowns) or _is_singular(stage):
             raise _too_few(stage, repeated)
@@ -110,22 +112,35 @@ def _repeated(stage: Stage, probes: Probes) -> list[Equation]:
     return [equation for k, equation in enumerate(stage.equations) if k not in kept]
 
 
-def _surplus(stage: Stage, probes: Probes) -> list[Equation]:
+def _square_part(stage: Stage, probes: Probes) -> Stage:
     """The linear equations get to define the states first, since they have only one root."""
     symbols = stage.symbols
     equations = sorted(stage.equations, key=lambda e: not is_affine(e.row.expression, symbols))
     stage = Stage(equations, stage.unknowns)
-    z, are_met = probes.least_squares(stage.residuals, symbols)
+    z = probes.least_squares(stage.residuals, symbols)
     chosen = independent_rows(probes.jacobian(stage.residuals, symbols, z), threshold=1e-6)
-    if len(chosen) < len(stage.unknowns):
+    if len(chosen) != len(stage.unknowns):
         # The Jacobian shows too little at that point, so go by the structure alone.
         chosen = _matched_rows(stage)
-    square = Stage([equations[k] for k in chosen], stage.unknowns)
-    surplus = _without(stage, square.equations).equations
-    can_be_met = keys_in(stage.residuals) & probes.adjustable
-    if not (are_met or can_be_met) and probes.least_squares(square.residuals, symbols)[1]:
-        raise _too_many(stage, surplus)
-    return surplus
+    return Stage([equations[k] for k in chosen], stage.unknowns)
+
+
+def _open_surplus(stage: Stage, square: Stage, probes: Probes) -> list[Equation]:
+    """The extra equations that neither follow from the `square` ones, nor contradict them."""
+    symbols, extra = stage.symbols, _without(stage, square.equations)
+    verdicts = [
+        probe.are_met(extra.residuals, symbols, z)
+        for probe in probes.others()
+        for z in [probe.least_squares(square.residuals, symbols)]
+        if probe.are_met(square.residuals, symbols, z).all()
+    ]
+    if len(verdicts) < 2:
+        return extra.equations
+    follow = np.all(verdicts, axis=0)
+    if not follow.all() and not keys_in(stage.residuals) & probes.adjustable:
+        raise _too_many(stage, [*itertools.compress(extra.equations, ~follow)])
+    is_settled = follow & all(are_smooth(stage.residuals))
+    return [*itertools.compress(extra.equations, ~is_settled)]
 
 
 def _matched_rows(stage: Stage) -> list[int]:

@@ -6,9 +6,11 @@ from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
-from sip_model.inputs.values import column
+from sip_model.inputs.values import column, entries
 from sip_model.modelling.declarations import Declarations, Dependent, Variable
+from sip_model.reformulations.stages.decision_rules import Polynomial
 from sip_model.reformulations.stages.geometry import typical
 from sip_model.reformulations.stages.rewriting import keys_in, stacked
 from transcriptions.expressions.batch import Array, Batch, Single, dense
@@ -18,12 +20,16 @@ _POINTS = 4
 # Values are moved off their starts by about this share, since starts are often special.
 _JITTER = 0.1
 # Relative to an equation's slopes.
-_SOLVED = 1e-8
+_SOLVED = 1e-11
 
 
 class Probes:
-    def __init__(self, declared: Declarations) -> None:
-        self._declared = declared
+    def __init__(self, declared: Declarations, seed: int = 0) -> None:
+        self._declared, self._seed = declared, seed
+
+    def others(self) -> list[Probes]:
+        """Probes at several other values."""
+        return [Probes(self._declared, self._seed + 1 + k) for k in range(_POINTS)]
 
     @cached_property
     def adjustable(self) -> set[int]:
@@ -32,8 +38,9 @@ class Probes:
         declared = self._declared
         states = {key for state in declared.states for key in state.hashes}
         keys = {key for s in (*declared.parameters, *declared.recourse) for key in s.hashes}
-        for definition in declared.definitions:
-            keys.update(key for v in getattr(definition, "coefficients", ()) for key in v.hashes)
+        for rule in declared.definitions:
+            if isinstance(rule, Polynomial):
+                keys.update(key for variable in rule.coefficients for key in variable.hashes)
         for statement in declared.constraints:
             held = keys_in(stacked(row for row in statement.rows if row.is_equality))
             if statement.is_finite and not held & states:
@@ -57,48 +64,45 @@ class Probes:
         if not table.size:
             return None
         # Equations that agree on one side of a kink may differ on the other.
-        switches = (
-            [
-                holds(ca.Function("row", [symbols], [row]), KINKS | JUMPS)
-                for row in residuals.nonzeros()
-            ]
-            if holds(batch.function, KINKS | JUMPS)
-            else []
-        )
-        marks = np.eye(len(table))[:, np.flatnonzero(switches)]
+        marks = np.eye(len(table))[:, np.logical_not(are_smooth(residuals))]
         return np.hstack([table, marks * abs(table).max(axis=1, keepdims=True)])
 
     def jacobian(self, residuals: ca.SX, states: ca.SX, z: Array) -> Array:
         slopes = dense(ca.jacobian(self._in_states(residuals, states), states).T)
         return Single([states], slopes)(z).reshape(-1, len(z))
 
-    def least_squares(self, residuals: ca.SX, states: ca.SX) -> tuple[Array, bool]:
-        """The states that come nearest to meeting the equations, and whether they do."""
+    def least_squares(self, residuals: ca.SX, states: ca.SX) -> Array:
+        """The states that come nearest to meeting the equations."""
         from scipy.optimize import least_squares
 
-        z, rows = self._values(states), self._in_states(residuals, states)
-        z = z + (z == 0) * _JITTER
-        values, slopes = (
-            Single([states], dense(rows)),
-            Single([states], dense(ca.jacobian(rows, states).T)),
-        )
-
-        def sizes(at: Array) -> Array:
-            return abs(slopes(at).reshape(-1, len(z))) @ np.maximum(abs(at), 1e-3 * abs(z)) + 1e-300
-
-        if not np.isfinite(values(z) / (units := sizes(z))).all():
-            return z, False
-        found = least_squares(
-            lambda at: values(at) / units,
-            z,
-            lambda at: np.nan_to_num(slopes(at).reshape(-1, len(z)) / units[:, None]),
-            x_scale=abs(z),
-            ftol=1e-14,
+        start, rows = self._start(states), self._in_states(residuals, states)
+        values = Single([states], dense(rows))
+        slopes = Single([states], dense(ca.jacobian(rows, states).T))
+        units = abs(slopes(start).reshape(-1, len(start))) @ abs(start) + abs(values(start))
+        units[units == 0] = 1.0
+        if not np.isfinite(units).all():
+            return start
+        return least_squares(
+            lambda z: values(z) / units,
+            start,
+            lambda z: np.nan_to_num(slopes(z).reshape(-1, len(start)) / units[:, None]),
+            x_scale=abs(start),
             xtol=1e-14,
-            gtol=1e-15,
+            ftol=1e-14,
+            gtol=None,
             max_nfev=100,
         ).x
-        return found, bool((abs(values(found)) <= _SOLVED * sizes(found)).all())
+
+    def are_met(self, residuals: ca.SX, states: ca.SX, z: Array) -> NDArray[np.bool_]:
+        """Which of the equations hold at z, but for rounding."""
+        values = Single([states], dense(self._in_states(residuals, states)))(z)
+        sizes = np.maximum(abs(z), 1e-3 * abs(self._start(states)))
+        terms = abs(self.jacobian(residuals, states, z)) @ sizes
+        return abs(values) <= _SOLVED * terms
+
+    def _start(self, states: ca.SX) -> Array:
+        start = self._values(states)
+        return np.where(start == 0, _JITTER, start)
 
     def _in_states(self, residuals: ca.SX, states: ca.SX) -> ca.SX:
         own = keys_in(states)
@@ -111,7 +115,7 @@ class Probes:
     @cached_property
     def _usual(self) -> dict[int, float]:
         """A value for every symbol, within its bounds or its set."""
-        declared, random = self._declared, np.random.default_rng(0)
+        declared, random = self._declared, np.random.default_rng(self._seed)
         usual = {
             key: 1 + _JITTER * random.random() for p in declared.parameters for key in p.hashes
         }
@@ -123,10 +127,20 @@ class Probes:
         for state in declared.states:
             usual.update(zip(state.hashes, state.start, strict=True))
         for index in (*declared.indices, *declared.directions):
-            data = column(ca.symvar(value := dense(typical(index))))
+            data = column(ca.symvar(value := dense(typical(index, self._seed))))
             numbers = np.array([usual[symbol.element_hash()] for symbol in data.nonzeros()])
             usual.update(zip(index.hashes, Single([data], value)(numbers), strict=True))
         return usual
+
+
+def are_smooth(residuals: ca.SX) -> list[bool]:
+    """Which rows have neither kinks nor jumps."""
+
+    def is_smooth(rows: ca.SX) -> bool:
+        return not holds(ca.Function("scan", [], [rows], {"allow_free": True}), KINKS | JUMPS)
+
+    rows = entries(residuals)
+    return [True] * len(rows) if is_smooth(residuals) else list(map(is_smooth, rows))
 
 
 def independent_rows(table: Array, threshold: float = 1e-12) -> list[int]:
