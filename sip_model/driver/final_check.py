@@ -24,22 +24,26 @@ def search_for(problem: Problem, settings: Settings, deadline: float | None) -> 
 
 
 def final_check(
-    search: Search, x: Array, seeds: Sequence[Array], settings: Settings, deadline: float | None
+    search: Search,
+    x: Array,
+    seeds: Sequence[Array],
+    settings: Settings,
+    deadline: float | None,
+    quick: Point | None = None,
 ) -> tuple[Point, Proof | None]:
-    """A thorough search, and then a proof; a peak that only the proof finds joins the others."""
+    """A thorough search, and then a proof; a peak that only the proof finds joins the others.
+
+    Given what a `quick` search found at x, a proof may make the thorough one needless.
+    """
+    proof = None
+    if quick is not None and settings.certify and _is_pinned(quick, settings.tol):
+        proof = _prove(quick, settings, deadline)
+        if proof.proven:
+            return replace(quick, is_thorough=True), proof
     point = search.at(x, seeds, thorough=True)
     if not settings.certify or not point.is_defined or point.violation > settings.tol:
         return point, None
-    from sip_model.worst_case.proof import prove
-
-    proof = prove(
-        search.problem,
-        x,
-        settings.tol,
-        exhaustive=settings.certify != "auto",
-        deadline=deadline,
-        hints=point.seeds,
-    )
+    proof = proof or _prove(point, settings, deadline)
     if proof.counterexamples:
         seeds = [
             np.vstack([proof.counterexamples.get(position, known[:0]), known])
@@ -60,6 +64,36 @@ def check_point(
     first = search.at(x, scaling.scaled_seeds(tuple(seeds)), thorough=problem.has_epigraph).tight
     point, proof = final_check(search, first.x, first.seeds, settings, deadline)
     return scaling.original_point(point), proof
+
+
+def _is_pinned(point: Point, tol: float) -> bool:
+    """Whether every constraint is active on an interval, where a proof is quick.
+
+    Its true worst value then lies between the one found and the proof's bound, within tol of zero.
+    """
+    if not point.is_defined or point.doubt or point.violation > tol:
+        return False
+    return all(
+        family.closed_form is not None
+        and family.domain.dim == 1
+        and family.domain.upper[0] - family.domain.lower[0] < np.inf
+        and abs(peaks.top) <= tol
+        for family, peaks in zip(point.problem.families, point.peaks, strict=True)
+    )
+
+
+def _prove(point: Point, settings: Settings, deadline: float | None) -> Proof:
+    from sip_model.worst_case.proof import prove
+
+    exhaustive = settings.certify != "auto"
+    return prove(
+        point.problem,
+        point.x,
+        settings.tol,
+        exhaustive=exhaustive,
+        deadline=deadline,
+        hints=point.seeds,
+    )
 
 
 def _with_witnesses(point: Point, witnesses: Mapping[int, Array]) -> Point:

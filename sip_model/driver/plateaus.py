@@ -9,7 +9,6 @@ import numpy as np
 
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
-from transcriptions.expressions.operations import JUMPS, switching
 from transcriptions.problem import Step
 
 # No derivative holds a variable in place whose terms are below this share of the objective's.
@@ -87,8 +86,6 @@ def _lagrangian(
         sampled = sum(weights @ family.evaluate(x, p, points) for family, points, weights in terms)
         return float(objective + duals @ rows + sampled)
 
-    if "jumping" not in problem.cache:
-        problem.cache["jumping"] = switching(problem.finite.stacked, problem.x, JUMPS)
-    jumping = {*problem.cache["jumping"], *(k for family, _, _ in terms for k in family.jumping)}
+    jumping = {*problem.finite.jumping, *(k for family, _, _ in terms for k in family.jumping)}
     cost = 10 * len(point.x) + sum(f.overhead + f.cost * len(points) for f, points, _ in terms)
     return lagrangian, sorted(jumping), cost

@@ -214,7 +214,7 @@ class Run:
         seeds = [np.vstack(pair) for pair in zip(trial.point.seeds, self._nodes.all, strict=True)]
         settings = context.settings if tol == self._tol else replace(context.settings, tol=tol)
         trial.point, proof = final_check(
-            context.search, trial.point.x, seeds, settings, context.budget.deadline
+            context.search, trial.point.x, seeds, settings, context.budget.deadline, trial.point
         )
         if not (trial.point.is_defined and trial.point.violation <= tol):
             trial.remark = "the final check found a new peak"

@@ -14,6 +14,7 @@ from sip_model.inputs.cells import Cell
 from sip_model.inputs.comparisons import Row
 from sip_model.inputs.values import InputError
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.instructions import codes
 from transcriptions.problem import Domain, Explicit, ForAll, Origin, Problem
 
 
@@ -229,6 +230,16 @@ class Declarations:
         dependent = *self.states, *self.recourse, *self.functionals
         # A control's name means the function, not the variable of its values.
         return *self.controls, *self.variables, *self.parameters, *indices, *dependent
+
+    def may_hold(self, operations: frozenset[int]) -> bool:
+        """Whether a row has one of these operations, or a call that may hide one."""
+        return ca.OP_CALL in self._codes or not operations.isdisjoint(self._codes)
+
+    @cached_property
+    def _codes(self) -> set[int]:
+        statements = [*self.constraints, *filter(None, [self.objective])]
+        rows = [row.expression for statement in statements for row in statement.rows]
+        return codes(ca.Function("scan", [], rows, {"allow_free": True}))
 
     def named(self, name: str) -> Symbol:
         for symbol in self.symbols:

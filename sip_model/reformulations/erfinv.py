@@ -19,8 +19,7 @@ _ERFINV = frozenset({ca.OP_ERFINV})
 
 
 def refine_erfinv(declared: Declarations) -> Declarations:
-    statements = [*declared.constraints, *filter(None, [declared.objective])]
-    if not _has_erfinv([row.expression for statement in statements for row in statement.rows]):
+    if not declared.may_hold(_ERFINV):
         return declared
     goal = declared.objective and _refined(declared.objective)
     return replace(declared, constraints=tuple(map(_refined, declared.constraints)), objective=goal)

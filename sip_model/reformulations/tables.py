@@ -21,6 +21,8 @@ from transcriptions.expressions.terms import RESULT, Term, Terms
 
 
 def expand_tables(declared: Declarations) -> Declarations:
+    if not declared.may_hold(frozenset({ca.OP_CALL})):
+        return declared
     fixed = {key for parameter in declared.parameters for key in parameter.hashes}
     return rewritten(declared, partial(_expanded, fixed))
 

@@ -19,6 +19,8 @@ Array = NDArray[Any]
 
 # About as many instructions as one more call costs.
 _PADDING_WORK = 6_000
+# A few points are worth no map at all, and building one costs as much as this many single calls.
+_FEW_POINTS, _POINTS_PER_MAP = 10, 80
 # What it takes to read one instruction into Python.
 _READING_SECONDS = 2e-6
 
@@ -90,6 +92,7 @@ class Batch:
         self._input_widths = [symbol.numel() for symbol in varying]
         self._widths = [output.nnz() for output in outputs]
         self._calls: dict[tuple[int, int], Call] = {}
+        self._single_points = 0
         # Each length of a run needs a mapped function, whose size grows with its outputs.
         widest = max(*self._widths, *self._input_widths)
         self._lengths = [n for n in (128, 16) if n * widest <= 65_536]
@@ -105,6 +108,9 @@ class Batch:
         ):
             self._vectorized.run(inputs, results)
             return results
+        if count <= _FEW_POINTS or count + self._single_points <= _POINTS_PER_MAP:
+            self._single_points += count * (count > _FEW_POINTS)
+            return self._one_by_one(inputs, results)
         start, call, length = 0, None, 0
         while start < count:
             require_time()
@@ -123,6 +129,20 @@ class Batch:
             start += size
         return results
 
+    def _one_by_one(self, inputs: Sequence[Array], results: list[Array]) -> list[Array]:
+        split = len(self._shared_shapes)
+        call = self.one_point(*inputs[:split])
+        given = list(zip(call.inputs[split:], inputs[split:], strict=True))
+        wanted = list(zip(results, call.outputs, strict=True))
+        require_time()
+        for k in range(len(inputs[-1])):
+            for target, rows in given:
+                target[0] = rows[k]
+            call.run()
+            for result, output in wanted:
+                result[k] = output
+        return results
+
     def one_point(self, *shared: Array) -> Call:
         """A call with the shared inputs filled in, good until this batch is next used."""
         call = self._call(1)
@@ -136,9 +156,11 @@ class Batch:
         return Vectorized(self.function)
 
     def _length(self, count: int) -> int:
-        """The longest run that isn't mostly padding; a few points are worth no map at all."""
+        """The longest run that isn't mostly padding."""
         for length in self._lengths:
-            if (length - count) * self.cost <= _PADDING_WORK and count > max(length // 6, 10):
+            if (length - count) * self.cost <= _PADDING_WORK and count > max(
+                length // 6, _FEW_POINTS
+            ):
                 return length
         return 1
 

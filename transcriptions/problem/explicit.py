@@ -169,7 +169,7 @@ class Explicit(Compiled, ForAll):
     @cached_property
     def is_linear(self) -> bool:
         """Whether g is affine in x."""
-        return is_affine(self.g, self.domain.x, self._gradient)
+        return not self.jumping and not ca.depends_on(self._gradient, self.domain.x)
 
     @cached_property
     def hessians(self) -> Batch:

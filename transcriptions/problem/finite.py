@@ -13,11 +13,7 @@ from numpy.typing import NDArray
 from transcriptions.expressions.batch import Array, Compiled, Single, dense
 from transcriptions.expressions.definedness import keeping_nan
 from transcriptions.expressions.instructions import codes
-from transcriptions.expressions.operations import (
-    KINKS,
-    holds,
-    is_affine,
-)
+from transcriptions.expressions.operations import JUMPS, KINKS, switching
 from transcriptions.problem.for_all import Origin
 
 
@@ -43,13 +39,25 @@ class FinitePart(Compiled):
     @cached_property
     def _values(self) -> Single:
         """No NaN is swallowed by `fmax` or a comparison."""
-        plain = Single([self.x, self.p], self.stacked)
-        strict = keeping_nan(self.stacked, codes(plain.function))
-        return plain if strict is self.stacked else Single([self.x, self.p], strict)
+        strict = keeping_nan(self.stacked, self._codes)
+        return self._plain if strict is self.stacked else Single([self.x, self.p], strict)
+
+    @cached_property
+    def _plain(self) -> Single:
+        return Single([self.x, self.p], self.stacked)
+
+    @cached_property
+    def _codes(self) -> set[int]:
+        return codes(self._plain.function)
+
+    @cached_property
+    def jumping(self) -> list[int]:
+        """The entries of x that act through a jump, whose effect no derivative shows."""
+        return switching(self.stacked, self.x, JUMPS) if self._codes & JUMPS else []
 
     @cached_property
     def may_kink_in_x(self) -> bool:
-        return not self.is_linear and holds(self._values.function, KINKS)
+        return not self.is_linear and bool(self._codes & KINKS)
 
     def values(self, x: Array, p: Array) -> tuple[float, Array]:
         """f and c."""
@@ -76,7 +84,7 @@ class FinitePart(Compiled):
     @cached_property
     def is_linear(self) -> bool:
         """Whether f and c are affine in x."""
-        return is_affine(self.stacked, self.x, self._jacobian)
+        return not self.jumping and not ca.depends_on(self._jacobian, self.x)
 
     @cached_property
     def _hessian(self) -> Single:

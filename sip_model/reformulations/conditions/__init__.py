@@ -20,6 +20,8 @@ from transcriptions.expressions.operations import may_switch
 
 def split_conditions(declared: Declarations) -> Declarations:
     """Each case keeps its row's `entry`, and its cells give the user's index, as any cell does."""
+    if not declared.may_hold(SWITCHES):
+        return declared
     constraints = tuple(_split(statement, declared) for statement in declared.constraints)
     return replace(declared, constraints=constraints)
 

@@ -13,6 +13,7 @@ from sip_model.reformulations.limits.zeros import Guess, guesses
 from sip_model.reformulations.rewriting import rewritten
 from transcriptions.expressions.terms import Term, Terms
 
+_SINGULAR = frozenset({ca.OP_DIV, ca.OP_INV, ca.OP_LOG, ca.OP_CALL})
 # Longer expressions would take seconds to read.
 _MOST_OPERATIONS = 200_000
 # The search for limits ends after this many steps, of a few microseconds each.
@@ -25,7 +26,7 @@ _TINY = 1e-300
 
 def cancel_singularities(declared: Declarations) -> Declarations:
     """Every row keeps its value, up to rounding, wherever it had one."""
-    return rewritten(declared, with_limits)
+    return rewritten(declared, with_limits) if declared.may_hold(_SINGULAR) else declared
 
 
 def with_limits(expression: ca.SX) -> ca.SX:
@@ -50,7 +51,7 @@ def _may_be_singular(expression: ca.SX) -> bool:
     if (count := function.n_instructions()) > _MOST_OPERATIONS:
         return False
     codes = list(map(function.instruction_id, range(count)))
-    if not {ca.OP_INV, ca.OP_LOG, ca.OP_CALL}.isdisjoint(codes):
+    if not (_SINGULAR - {ca.OP_DIV}).isdisjoint(codes):
         return True
     if ca.OP_DIV not in codes:
         return False

@@ -70,6 +70,27 @@ class Boxes(NamedTuple):
             result.scores[axes, halves] /= 4
         return result
 
+    def divided(self, parts: int, kinks: Array | None) -> Boxes:
+        """Cut each finite interval into about equal parts, at `kinks` where some are near."""
+        low, high = self.sides[:, 0, :, None]
+        shares, half = np.arange(parts + 1) / parts, (high - low) / (2 * parts)
+        cuts = low * (1 - shares) + high * shares
+        if kinks is not None:
+            inner = cuts[:, 1:-1]
+            cuts[:, 1:-1] = _nearest_inside(kinks, inner, np.array([inner - half, inner + half]))
+        cuts = np.maximum.accumulate(np.minimum(np.maximum(cuts, low), high), axis=1)
+        owners, places = np.nonzero(cuts[:, :-1] < cuts[:, 1:])
+        sides = np.array([cuts[owners, places], cuts[owners, places + 1]])
+        return self.take(owners)._replace(sides=sides[:, None])
+
+    def is_divisible(self, parts: int, widths: Array) -> bool:
+        """Whether all are intervals that have room for so many parts."""
+        if self.sides.shape[1] != 1:
+            return False
+        least = np.maximum(_FINEST * widths, 4 * iv.EPSILON * iv.magnitude(self.sides))
+        lengths = self.sides[1] - self.sides[0]
+        return bool(((lengths > parts * least) & (lengths < np.inf)).all())
+
     def by_case(self, comparisons: Any) -> Boxes:
         """Three copies of each box, one for each sign of its entry in `comparisons`."""
         result = self.take(np.tile(np.arange(self.size), 3))

@@ -16,6 +16,7 @@ from transcriptions.expressions.batch import Array
 _MOST_WAITING = 4e6
 # A comparison's signs are taken one at a time only on boxes this small against the set.
 _CASE_WIDTH = 0.1
+_MOST_HALVINGS = 8
 
 
 class Examiner(Protocol):
@@ -67,12 +68,23 @@ class Branching:
         order = np.argsort(-waiting.bounds, kind="stable")
         taken = max(self._most // 2, 1)
         boxes, rest = waiting.take(order[:taken]), waiting.take(order[taken:])
-        for splits in range(8):
-            if 2 * boxes.size > (self._cheap if splits else self._most):
+        self._waiting = joined(rest, self._unsettled(self._split(boxes)))
+
+    def _split(self, boxes: Boxes) -> Boxes:
+        """In two, and on for as long as more boxes cost less than another pass."""
+        if 2 * boxes.size > self._most:
+            return boxes
+        halvings = min(max((self._cheap // boxes.size).bit_length() - 1, 1), _MOST_HALVINGS)
+        kinks = self._bounder.kinks
+        if halvings > 1 and boxes.is_divisible(2**halvings, self._widths):
+            self._work.spend(6e4 + 60 * 2**halvings * boxes.size)
+            return boxes.divided(2**halvings, kinks.get(0))
+        for splits in range(_MOST_HALVINGS):
+            if splits and 2 * boxes.size > self._cheap:
                 break
             self._work.spend(6e4 + 60 * boxes.sides.size)
-            boxes = boxes.bisected(self._widths, self._bounder.kinks)
-        self._waiting = joined(rest, self._unsettled(boxes))
+            boxes = boxes.bisected(self._widths, kinks)
+        return boxes
 
     def _unsettled(self, boxes: Boxes) -> Boxes:
         boxes, cut_bound, undecided, is_undefined, peaks = self._bounder(boxes, self._tol)
