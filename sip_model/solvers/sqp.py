@@ -19,12 +19,14 @@ from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit
 from transcriptions.numerics.qp import ROW_TOLERANCE, solve_qp
-from transcriptions.problem.sizes import LeastSizes, objective_size
 
 _MOST_ITERATIONS = 100
 _MOST_RELAXED_STEPS = 12
 _MOST_ESCAPES = 3
+# A row this steep is broken by more than tol through rounding alone.
 _HUGE = 1e7
+# An objective that is zero and flat at its minimum is judged on this scale.
+_LEAST_SCALE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +90,8 @@ class _SQP:
             self.multipliers, self.at_bounds = direction.multipliers, direction.at_bounds
             if (relaxed_steps := relaxed_steps + (direction.remaining > 0)) > _MOST_RELAXED_STEPS:
                 raise _GiveUpError("the linearized rows stay infeasible")
-            if (scale := max(abs(self.objective), min(1.0, self.steepness))) < 1e-4:
-                scale = max(scale, 1e-4 * min(1.0, objective_size(self.nlp.problem, self.x)))
+            scale = max(abs(self.objective), min(1.0, self.steepness), _LEAST_SCALE)
             is_stationary = direction.promise <= self.accuracy * scale and not direction.remaining
-            if self.least_sizes.revise(*self.slopes, self.multipliers):
-                is_stationary = False  # A variable was too small to show what it could gain.
             self._move(direction, scale, is_stationary)
             if abs(self.x).max() > HORIZON or self.objective < -1e30:
                 return Exit.UNBOUNDED
@@ -115,12 +114,8 @@ class _SQP:
         return bool((self.model.excess(self.rows) <= allowed).all())
 
     def _linearize(self) -> None:
-        self.slopes = gradient, jacobian = self.model.gradients(self.x)
-        if self.iterations == 1:
-            is_telling = self.model.has_linear_nodes and len(jacobian) > len(self.x)
-            self.least_sizes = LeastSizes(self.nlp.problem, jacobian if is_telling else None)
-            self.least_sizes.revise(gradient, jacobian, self.multipliers)
-        self.size = np.maximum(abs(self.x), self.least_sizes.values)
+        gradient, jacobian = self.model.gradients(self.x)
+        self.size = np.maximum(abs(self.x), 1.0)
         self.gradient, jacobian = gradient * self.size, jacobian * self.size
         self.steepness = (self.gradient @ self.gradient) ** 0.5
         self.lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))

@@ -27,7 +27,6 @@ from transcriptions.toolkit.lifting import hyperbola, lifted_hyperbola, sparse_s
 from transcriptions.toolkit.penalties import (
     Progress,
     Terms,
-    Units,
     is_negligible,
     may_sharpen,
     read_terms,
@@ -89,7 +88,6 @@ class _State:
     rho: float
     r: float
     epsilon: float
-    units: Units
     progress: Progress = Progress()
 
 
@@ -109,6 +107,7 @@ class AugmentedLagrangian(Options):
         rho_growth: its factor after a round whose mean violation is above ε.
         multiplier: the first λ (λ₀). Each round adds ρ·Φ to it.
         max_multiplier: the limit of those updates; by default min(1/√r, 1/√ε).
+        reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
     phi: Literal["softplus", "exp_log", "exp_linear", "sqrt"] = "softplus"
@@ -120,10 +119,12 @@ class AugmentedLagrangian(Options):
     rho_growth: float = 10.0
     multiplier: float = 10.0
     max_multiplier: float | None = None
+    reduction: bool = True
 
     name: ClassVar[str] = "augmented_lagrangian"
 
     def __post_init__(self) -> None:
+        require_choice(self, "reduction", True, False)
         require_choice(self, "phi", *_PHI)
         require_between(self, "r", "epsilon", "rho", "multiplier")
         require_between(self, "r_shrink", "epsilon_shrink", below=1)
@@ -135,13 +136,13 @@ class AugmentedLagrangian(Options):
         return needs_fixed_nodes(problem)
 
     def start(self, problem: Problem, iterate: Iterate) -> _State:
-        return _State(self.multiplier, self.rho, self.r, self.epsilon, Units.at(problem, iterate))
+        return _State(self.multiplier, self.rho, self.r, self.epsilon)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
         nlp = NLP(problem, iterate, keep_finite=False, step_radius=state.progress.step_radius)
         multiplier = nlp.parameter("multiplier", state.multiplier)
         rho, r = nlp.parameter("rho", state.rho), nlp.parameter("r", state.r)
-        terms, phi = Terms(problem, iterate, state.units), _PHI[self.phi]
+        terms, phi = Terms(problem, iterate), _PHI[self.phi]
         if not len(terms):
             return nlp
         start = np.minimum(terms.values, max(state.progress.violation, state.r)) / state.r
@@ -152,7 +153,8 @@ class AugmentedLagrangian(Options):
         summed = sparse_sum(nlp, "violation", smoothed * terms.weights, shares)
         nlp.constrain("violation", summed - total, lower=0)
         nlp.objective = nlp.objective + (multiplier + rho / 2 * r * total) * r * total
-        nlp.add_curvature()
+        if self.reduction:
+            nlp.add_curvature()
         return nlp
 
     def read(self, nlp: NLP, answer: Answer, state: _State) -> Step:
@@ -164,14 +166,14 @@ class AugmentedLagrangian(Options):
         raised = state.rho * self.rho_growth**progress.power
         if not outcome.accepted:
             return Update(replace(state, rho=raised, progress=progress), gives_up=progress.gives_up)
-        terms = Terms(problem, outcome.before, state.units)
+        terms = Terms(problem, outcome.before)
         values = terms.at(after.x)
         smoothed, unviolated = (
             state.r * float(terms.weights @ _PHI[self.phi].values(c / state.r))
             for c in (values, np.minimum(values, 0))
         )
         surcharge = (state.multiplier + state.rho / 2 * unviolated) * unviolated
-        if outcome.is_optimal and is_negligible(problem, after, surcharge):
+        if outcome.is_optimal and is_negligible(after, surcharge):
             return Update(state, converged=True)
 
         r, epsilon = state.r, state.epsilon
@@ -181,5 +183,5 @@ class AugmentedLagrangian(Options):
         multiplier = min(state.multiplier + state.rho * smoothed, most)
         is_within = terms.weights @ np.maximum(values, 0) <= state.epsilon
         rho = state.rho if is_within else raised
-        state = _State(multiplier, rho, r, epsilon, state.units, progress)
+        state = _State(multiplier, rho, r, epsilon, progress)
         return Update(state, gives_up=progress.gives_up)

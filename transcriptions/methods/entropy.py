@@ -113,6 +113,7 @@ class Entropy(Options):
             G = f + λ/2·Σ(√(γ_ρ² + 1/ρ) + γ_ρ).
         penalty: the first λ.
         penalty_growth: its factor after a round that ends with some γ_ρ > 1/√ρ (σ′).
+        reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
     rho: float = 100.0
@@ -120,10 +121,12 @@ class Entropy(Options):
     form: Literal["constraint", "penalty"] = "constraint"
     penalty: float = 100.0
     penalty_growth: float = 10.0
+    reduction: bool = True
 
     name: ClassVar[str] = "entropy"
 
     def __post_init__(self) -> None:
+        require_choice(self, "reduction", True, False)
         require_between(self, "rho", "penalty")
         require_between(self, "penalty_growth", above=1)
         require_choice(self, "form", "constraint", "penalty")
@@ -147,7 +150,8 @@ class Entropy(Options):
             for position, values in node_values(problem, iterate.x, iterate.nodes).items():
                 shifted = values - max(entropy(values, state.rho), 0)
                 bound_entropy(nlp, position, rho, 0.0, state.rho * shifted)
-        nlp.add_curvature()
+        if self.reduction:
+            nlp.add_curvature()
         return nlp
 
     def read(self, nlp: NLP, answer: Answer, state: _State) -> Step:
@@ -160,7 +164,7 @@ class Entropy(Options):
         # The multipliers of a for-all equality aren't unique, and don't show what violation gains.
         has_equality = any(family.origin.is_equality for family in problem.families)
         is_optimal = outcome.is_optimal and not (has_equality and after.violation > 0.2 * after.tol)
-        if is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
+        if is_optimal and is_negligible(after, surcharge(levels, rho, penalty)):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         if not outcome.accepted or is_too_weak(levels, rho, after.tol):

@@ -17,16 +17,15 @@ import numpy as np
 
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
-from transcriptions.options import MethodError, Options, require_between
+from transcriptions.options import MethodError, Options, require_between, require_choice
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
-from transcriptions.toolkit.penalties import Progress, Terms, Units, read_terms
+from transcriptions.toolkit.penalties import Progress, Terms, read_terms
 
 
 @dataclass(frozen=True)
 class _State:
     sigma: float
-    units: Units
     progress: Progress = Progress()
 
 
@@ -42,6 +41,7 @@ class ExactPenalty(Options):
         max_sigma: the method gives up beyond this (σ_max).
         max_epsilon: the upper bound of the variable ε (ε̄).
         epsilon_tol: an ε below this counts as 0 (the paper's ρ).
+        reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
     alpha: float = 2.0
@@ -51,10 +51,12 @@ class ExactPenalty(Options):
     max_sigma: float = 1e30
     max_epsilon: float = 10.0
     epsilon_tol: float = 1e-6
+    reduction: bool = True
 
     name: ClassVar[str] = "exact_penalty"
 
     def __post_init__(self) -> None:
+        require_choice(self, "reduction", True, False)
         require_between(self, "alpha", "beta", "sigma", "max_sigma", "max_epsilon", "epsilon_tol")
         require_between(self, "sigma_growth", above=1)
         if not 1 <= self.beta <= self.alpha:
@@ -71,12 +73,12 @@ class ExactPenalty(Options):
         return needs_fixed_nodes(problem)
 
     def start(self, problem: Problem, iterate: Iterate) -> _State:
-        return _State(self.sigma, Units.at(problem, iterate))
+        return _State(self.sigma)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
         nlp = NLP(problem, iterate, keep_finite=False, step_radius=state.progress.step_radius)
         sigma = nlp.parameter("sigma", state.sigma)
-        terms = Terms(problem, iterate, state.units)
+        terms = Terms(problem, iterate)
         violations = np.maximum(terms.values, 0)
         start = self._best_epsilon(terms.weights @ violations**2, state.sigma)
         # At ε = 0 the rows lose their slope in s, and the solver could not leave.
@@ -92,7 +94,8 @@ class ExactPenalty(Options):
         if self.beta < 2:
             # Solvers relax a bound by about 1e-8, which σ would magnify. This row is to scale.
             nlp.constrain("epsilon", -sigma * epsilon)
-        nlp.add_curvature()
+        if self.reduction:
+            nlp.add_curvature()
         return nlp
 
     def _best_epsilon(self, violation: float, sigma: float) -> float:
@@ -107,7 +110,7 @@ class ExactPenalty(Options):
 
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         after = outcome.after
-        violation = Terms(problem, outcome.before, state.units).at(after.x).max(initial=0.0)
+        violation = Terms(problem, outcome.before).at(after.x).max(initial=0.0)
         epsilon = after.step.figures["epsilon"] if after.step else np.inf
         # A barrier keeps ε off its bound; where no node is violated, Lemma 1 says that it is 0.
         is_exact = violation <= (after.tol if epsilon < self.epsilon_tol else 0.02 * after.tol)

@@ -29,7 +29,6 @@ from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit
 from transcriptions.options import Options, require_between, require_choice, require_count
 from transcriptions.problem import Iterate, Problem, Step
-from transcriptions.problem.sizes import objective_factor
 from transcriptions.protocol import Outcome, Update, needs_closed_forms
 from transcriptions.toolkit.semismooth import System
 
@@ -134,11 +133,8 @@ class FilterTrustRegion(Options):
 
     def _solve(self, state: _State, nlp: NLP, seconds: float | None) -> _Zero:
         deadline = time.monotonic() + (np.inf if seconds is None else seconds)
-        factor = objective_factor(nlp.problem, nlp.start)
-        system = System(nlp, state.maximizers, self.ncp, factor)
-        weights, duals = (
-            factor * w for w in estimate_weights(nlp.problem, nlp.start, state.maximizers)
-        )
+        system = System(nlp, state.maximizers, self.ncp)
+        weights, duals = estimate_weights(nlp.problem, nlp.start, state.maximizers)
         scale = max(1.0, np.abs(weights).max(initial=0.0), np.abs(duals).max(initial=0.0))
         tolerance = min(self.tolerance * scale, 0.01 * nlp.iterate.tol)
         best, steps = (system.start(weights, duals), np.inf), 0
@@ -156,7 +152,7 @@ class FilterTrustRegion(Options):
             message = "a saddle or a maximum"
             x = x + (-1) ** state.setbacks * downhill * np.maximum(np.abs(x), 1.0)
         ending = Exit.FAILED if message else Exit.SOLVED
-        return _Zero(ending, x, duals / factor, message, steps, best[1], weights / factor, points)
+        return _Zero(ending, x, duals, message, steps, best[1], weights, points)
 
     def _descend(
         self, system: System, z: Array, tolerance: float, deadline: float

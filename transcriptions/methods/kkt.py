@@ -63,8 +63,7 @@ def add_maximizers(nlp: NLP, maximizers: list[Maximizer], kind: NCP, tau_value: 
             nlp.constrain(f"{family.origin.label}_{k}", nlp.at_nodes(family, maximizer.point[None]))
             continue
         level = LowerLevel.of(problem, maximizer.position)
-        scale = _scale(problem, nlp.iterate, maximizer.position)
-        count, start = level.inequality_count, maximizer.multipliers / scale
+        count, start = level.inequality_count, maximizer.multipliers.copy()
         rows = level.conditions(
             nlp.start, problem.parameter_values, maximizer.point[None], start[None]
         )[2]
@@ -72,27 +71,16 @@ def add_maximizers(nlp: NLP, maximizers: list[Maximizer], kind: NCP, tau_value: 
         u = nlp.variable(f"index_{k}", len(maximizer.point), start=maximizer.point)
         multipliers = nlp.variable(f"gamma_{k}", level.row_count, start=start)
         slacks = nlp.variable(f"slack_{k}", count, start=room)
-        g, stationarity, v, _ = level.conditions.function(
-            problem.x, problem.p, u, scale * multipliers
-        )
+        g, stationarity, v, _ = level.conditions.function(problem.x, problem.p, u, multipliers)
         nlp.constrain(f"{family.origin.label}_{k}", g)
         membership = v + ca.vertcat(slacks, ca.SX.zeros(level.row_count - count))
-        conditions = [stationarity / scale, membership]
+        conditions = [stationarity, membership]
         if count:
             conditions.append(smoothed_ncp(kind, multipliers[:count], slacks, tau))
         later.append((f"lower_level_{k}", ca.vcat(conditions)))
     for name, rows in later:
         nlp.constrain(name, rows, lower=0.0)
     nlp.keep_sparse = True
-
-
-def _scale(problem: Problem, iterate: Iterate, position: int) -> float:
-    """1, or a small power of 1,000 for a g so faint that the smoothing would drown it."""
-    family = problem.families[position]
-    points = np.vstack([iterate.peaks[position].points[:1], iterate.nodes[position][:20]])
-    values, gradients = family.linearize(iterate.x, problem.parameter_values, points)
-    size = np.nanmax(np.abs(np.column_stack([values, gradients])), initial=0.0)
-    return float(1000 ** np.ceil(np.log10(size) / 3 - 0.2)) if 0 < size < 1e-3 else 1.0
 
 
 def _on_central_path(multipliers: Array, slacks: Array, tau: float) -> tuple[Array, Array]:
@@ -115,7 +103,7 @@ def outdone(problem: Problem, outcome: Outcome, allowance: float) -> list[int]:
         values = family.evaluate(after.x, problem.parameter_values, masses.points)
         rows = 2 * family.domain.dim + family.domain.row_count
         lead = after.peaks[position].top - values.max(initial=0.0)
-        if lead > 0 and lead > (after.tol + rows * allowance) * _scale(problem, after, position):
+        if lead > after.tol + rows * allowance:
             found.append(position)
     return found
 
@@ -249,16 +237,13 @@ def _bearing_point(
     force, problem = of_rows[: len(point)], nlp.problem
     if not np.abs(force).max() > 1e-3 * weight > 0:
         return point
-    level, scale = (
-        LowerLevel.of(problem, maximizer.position),
-        _scale(problem, nlp.iterate, maximizer.position),
-    )
-    pair = np.array([point, point + force / (weight * scale)])
+    level = LowerLevel.of(problem, maximizer.position)
+    pair = np.array([point, point + force / weight])
     g, _, rows, _ = level.conditions(
         x, problem.parameter_values, pair, np.zeros((2, level.row_count))
     )
     rows[:, level.inequality_count :] = np.abs(rows[:, level.inequality_count :])
-    is_level = abs(g[1, 0] - g[0, 0]) <= 0.1 * nlp.iterate.tol * scale
+    is_level = abs(g[1, 0] - g[0, 0]) <= 0.1 * nlp.iterate.tol
     return pair[1] if is_level and (rows[1] <= 1e-9).all() else point
 
 

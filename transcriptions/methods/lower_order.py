@@ -18,13 +18,12 @@ import numpy as np
 
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
-from transcriptions.options import Options, require_between
+from transcriptions.options import Options, require_between, require_choice
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 from transcriptions.toolkit.penalties import (
     Progress,
     Terms,
-    Units,
     may_sharpen,
     read_terms,
     waits_for_nodes,
@@ -35,7 +34,6 @@ from transcriptions.toolkit.penalties import (
 class _State:
     q: float
     epsilon: float
-    units: Units
     progress: Progress = Progress()
 
 
@@ -50,6 +48,7 @@ class LowerOrder(Options):
         q_growth: its factor each round (N).
         epsilon: the first width of the smoothing (ε₀).
         epsilon_shrink: its factor each round (η).
+        reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
     v: float = 2 / 3
@@ -57,10 +56,12 @@ class LowerOrder(Options):
     q_growth: float = 4.0
     epsilon: float = 0.01
     epsilon_shrink: float = 0.1
+    reduction: bool = True
 
     name: ClassVar[str] = "lower_order"
 
     def __post_init__(self) -> None:
+        require_choice(self, "reduction", True, False)
         require_between(self, "v", "epsilon_shrink", below=1)
         require_between(self, "q", "epsilon")
         require_between(self, "q_growth", above=1)
@@ -69,12 +70,12 @@ class LowerOrder(Options):
         return needs_fixed_nodes(problem)
 
     def start(self, problem: Problem, iterate: Iterate) -> _State:
-        return _State(self.q, self.epsilon, Units.at(problem, iterate))
+        return _State(self.q, self.epsilon)
 
     def build(self, problem: Problem, iterate: Iterate, state: _State) -> NLP:
         nlp = NLP(problem, iterate, keep_finite=False, step_radius=state.progress.step_radius)
         q, epsilon = nlp.parameter("q", state.q), nlp.parameter("epsilon", state.epsilon)
-        terms = Terms(problem, iterate, state.units)
+        terms = Terms(problem, iterate)
         if not len(terms):
             return nlp
         # P is concave far out, where a new node would pull too weakly: it starts nearer.
@@ -83,7 +84,8 @@ class LowerOrder(Options):
         excess = nlp.variable("excess", len(terms), lower=least, start=start / state.epsilon)
         terms.impose(nlp, epsilon * excess)
         nlp.objective = nlp.objective + q * epsilon**self.v * terms.total(self._shape(excess))
-        nlp.add_curvature()
+        if self.reduction:
+            nlp.add_curvature()
         return nlp
 
     def _shape(self, s: ca.SX) -> ca.SX:

@@ -75,6 +75,7 @@ class ProjectedGradient(Options):
         longer_decrease: the share at which the next longer step is taken instead (σ₂).
         gradient_tol: a round ends when the projected gradient is below this over ρ (η̂).
         step_tol: a round that moves x no further than this has stood still (ϵ).
+        reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
     rho: float = 100.0
@@ -90,10 +91,12 @@ class ProjectedGradient(Options):
     longer_decrease: float = 1e-6
     gradient_tol: float = 2.0
     step_tol: float = 1e-14
+    reduction: bool = True
 
     name: ClassVar[str] = "projected_gradient"
 
     def __post_init__(self) -> None:
+        require_choice(self, "reduction", True, False)
         require_between(self, "rho", "penalty", "step_tol")
         require_between(self, "rho_growth", "penalty_growth", "gradient_tol", above=1)
         require_between(self, "beta", "long_step", below=1)
@@ -125,7 +128,8 @@ class ProjectedGradient(Options):
         if linear := np.flatnonzero(state.is_linear).tolist():
             floors = np.where(finite.is_equality[linear], 0.0, -np.inf)
             nlp.constrain("linear", finite.rows[linear, 0], lower=floors)
-        nlp.add_curvature()
+        if self.reduction:
+            nlp.add_curvature()
         nlp.solver = partial(self._solve, state)
         return nlp
 
@@ -163,7 +167,7 @@ class ProjectedGradient(Options):
         finite = signs * problem.finite.values(after.x, problem.parameter_values)[1][rows]
         levels = np.concatenate([entropies(problem, outcome, rho), finite])
         is_optimal = outcome.is_optimal and after.step.figures["residual"] <= after.tol
-        if is_optimal and is_negligible(problem, after, surcharge(levels, rho, penalty)):
+        if is_optimal and is_negligible(after, surcharge(levels, rho, penalty)):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome, price=penalty)
         is_broken = not outcome.accepted or is_too_weak(levels, rho, after.tol)

@@ -20,46 +20,17 @@ from transcriptions.nlp.flat import Answer
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome
 
-# A constraint whose values and slopes are all below this is measured in a unit of its own.
-_TINY = 1e-2
+# The step box's radius after the first round.
 _NEAR = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """What each family and each finite row is divided by: 1, unless it is tiny."""
-
-    families: Array
-    rows: Array
-
-    @classmethod
-    def at(cls, problem: Problem, iterate: Iterate) -> Units:
-        x, p = iterate.x, problem.parameter_values
-        reach = np.maximum(np.abs(x), 1.0)
-        families = []
-        for family, nodes in zip(problem.families, iterate.nodes, strict=True):
-            values, slopes = family.linearize(x, p, nodes)
-            sizes = np.abs(values) + np.abs(slopes) @ reach[family.support]
-            families.append(sizes.max(initial=0.0))
-        rows = np.abs(problem.finite.values(x, p)[1])
-        rows += np.abs(problem.finite.gradients(x, p)[1:]) @ reach
-        return cls(_unit(np.array(families)), _unit(rows))
-
-
-def _unit(sizes: Array) -> Array:
-    # Anything smaller is a rounding error, which says nothing about the scale.
-    is_tiny = (sizes > 1e-12) & (sizes < _TINY)
-    return 10.0 ** np.round(np.log10(np.where(is_tiny, sizes, 1.0)))
 
 
 class Terms:
     """The terms' `weights`, and their `values` cᵢ at the iterate: nodes first, then finite rows."""
 
-    def __init__(self, problem: Problem, iterate: Iterate, units: Units) -> None:
+    def __init__(self, problem: Problem, iterate: Iterate) -> None:
         self._problem, self._nodes = problem, iterate.nodes
         self._rows, self._signs = _sides(problem)
         counts = [len(nodes) for nodes in iterate.nodes]
-        self._units = np.concatenate([np.repeat(units.families, counts), units.rows[self._rows]])
         shares = np.repeat(1 / np.maximum(counts, 1), counts)
         self.weights = np.concatenate([shares, np.ones(len(self._rows))])
         self.values = self.at(iterate.x)
@@ -72,7 +43,7 @@ class Terms:
         pairs = zip(problem.families, self._nodes, strict=True)
         sampled = [family.evaluate(x, p, nodes) for family, nodes in pairs]
         finite = self._signs * problem.finite.values(x, p)[1][self._rows]
-        return np.concatenate([*sampled, finite]) / self._units
+        return np.concatenate([*sampled, finite])
 
     def total(self, column: ca.SX) -> ca.SX:
         """Σ wᵢ·columnᵢ."""
@@ -80,7 +51,7 @@ class Terms:
 
     def impose(self, nlp: NLP, limits: ca.SX) -> None:
         """Add the rows cᵢ(x) ≤ limitsᵢ to an NLP that doesn't keep the finite constraints."""
-        limits, first = limits * self._units, 0
+        first = 0
         for position, nodes in enumerate(self._nodes):
             nlp.sample(position, nodes, limits[first : first + len(nodes), 0])
             first += len(nodes)
@@ -159,15 +130,12 @@ def waits_for_nodes(outcome: Outcome, width: float) -> bool:
     return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
 
 
-def is_negligible(problem: Problem, iterate: Iterate, surcharge: float) -> bool:
+def is_negligible(iterate: Iterate, surcharge: float) -> bool:
     """Whether a penalty that charges even for feasible points adds nothing that matters to f.
 
     Until then it may push x inside, and the NLP's value is not the model's.
     """
-    # Any one point may be stationary, so a small objective must look small at the start too.
-    reach = max(_objective_reach(problem, x) for x in (iterate.x, problem.start))
-    scale = max(abs(iterate.objective), reach if 1e-12 < reach < 1 else 1.0)
-    return surcharge <= 0.5 * iterate.tol * scale
+    return surcharge <= 0.5 * iterate.tol * max(abs(iterate.objective), 1.0)
 
 
 def _cost_of_violation(problem: Problem, iterate: Iterate) -> float:

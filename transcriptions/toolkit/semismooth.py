@@ -16,13 +16,9 @@ from transcriptions.nlp.builder import NLP
 
 
 class System:
-    """T and an element W of its generalized Jacobian. Each row is an equation or a pair ψ(a, b).
+    """T and an element W of its generalized Jacobian. Each row is an equation or a pair ψ(a, b)."""
 
-    The objective is taken times `factor`, and so are the upper level's multipliers.
-    """
-
-    def __init__(self, nlp: NLP, maximizers: list[Maximizer], ncp: NCP, factor: float) -> None:
-        self._factor = factor
+    def __init__(self, nlp: NLP, maximizers: list[Maximizer], ncp: NCP) -> None:
         self._nlp, self._maximizers, self._ncp = nlp, maximizers, ncp
         problem, finite = nlp.problem, nlp.problem.finite
         x, p = problem.x, problem.p
@@ -31,7 +27,7 @@ class System:
         below, above = (nlp.lower - x)[self._below.tolist()], (x - nlp.upper)[self._above.tolist()]
         plain = ca.vertcat(finite.rows, ca.vec(below), ca.vec(above))
         weights, duals = ca.SX.sym("mu", len(maximizers)), ca.SX.sym("nu", plain.numel())
-        gradient = ca.gradient(factor * problem.objective + ca.dot(duals, plain), x)
+        gradient = ca.gradient(problem.objective + ca.dot(duals, plain), x)
 
         points, heights, slopes, gammas, rows = [], [], [], [], []
         is_lower_pair: list[bool] = []
@@ -68,7 +64,7 @@ class System:
         """z at the NLP's start. The bounds' multipliers take up the gradient that is left."""
         nlp, x = self._nlp, self._nlp.start
         jacobian = nlp.problem.finite.gradients(x, nlp.problem.parameter_values)
-        left = self._factor * jacobian[0] + duals @ jacobian[1:]
+        left = jacobian[0] + duals @ jacobian[1:]
         for weight, maximizer in zip(weights, self._maximizers, strict=True):
             left += weight * design_gradient(nlp.problem, x, maximizer)
         below = np.where(x - nlp.lower <= 1e-7, np.maximum(left, 0), 0)[self._below]

@@ -6,7 +6,9 @@ import numpy as np
 
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Measure, Problem, Step
-from transcriptions.problem.sizes import objective_factor
+
+# An objective that is zero and flat at its minimum is judged on this scale.
+_LEAST_SCALE = 1e-2
 
 
 def fitted_step(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> tuple[Step, float]:
@@ -41,8 +43,7 @@ def fitted_step(problem: Problem, x: Array, nodes: tuple[Array, ...]) -> tuple[S
             units = columns[usable] / lengths[usable, None]
             weights[usable] = nnls(units.T, target, maxiter=100 * len(units))[0] / lengths[usable]
         left = (target - weights[usable] @ columns[usable])[:-1]
-        least = 1e-2 / objective_factor(problem, x)
-        residual = np.abs(left).max() / max(abs(objective), np.abs(target).max(), least)
+        residual = np.abs(left).max() / max(abs(objective), np.abs(target).max(), _LEAST_SCALE)
     duals, opposite, *sampled, _ = np.split(weights, ends)
     duals[equalities] -= opposite
     return Step(x, tuple(map(Measure, nodes, sampled)), duals), float(residual)
