@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from sip_model.reformulations.sampling import Sample, magnitude
 from sip_model.worst_case.natural_sizes import (
     NARROW,
     ORDINARY,
@@ -14,21 +15,17 @@ from sip_model.worst_case.natural_sizes import (
     is_ordinary,
     natural_axes,
     power_of_two,
-    reach,
-    relative_change,
     shifted_origin,
 )
-from sip_model.worst_case.search import Search
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, ForAll, Problem
 
-_NODES = 17
-# On an infinite side, nodes beyond this would let high powers of the index decide everything.
-_NEAR = 3.0
 # A variable may show its effect only once others have left zero, as b does in a·exp(b·t).
 _PASSES = 3
 # In operations: probing costs one evaluation of the model for each variable and step.
 _MOST_PROBING = 2e6
+# Distances from a bound. If one of the first two helps, the start is on no plateau.
+_INSETS = 10.0 ** np.array([-2, 2, *(sign * k for k in range(3, 16) for sign in (-1, 1))])
 # A steep objective is brought down only to this, since it may be far flatter at the solution.
 _STEEP = 1024.0
 # A row of rounding noise, which is about 1e-16, must stay below tol once it is scaled up.
@@ -39,7 +36,7 @@ _LEAST_UNIT = 1e-9
 class Sizes:
     """x = origin + size·x̃, f = objective·f̃, and each row of `Problem.origins` is its unit times g̃.
 
-    No row's unit is above 1, so what is within tol after scaling is within tol before it too.
+    No constraint's unit is above 1, so what is within tol after scaling is so before it too.
     `axes` has one item a family.
     """
 
@@ -91,7 +88,7 @@ class Revision:
 def natural_sizes(problem: Problem, x: Array, revision: Revision | None = None) -> Sizes:
     """Judged at x, from the bounds, from x itself, and from the values and slopes of the rows."""
     axes = index_sizes(problem, x).axes
-    sample = _Sample(problem, x, axes)
+    sample = Sample(problem, x, axes)
     heights, slopes = first = sample.magnitudes(x)
     origin, size = _variables(sample, x, first, revision)
     if problem.has_epigraph:
@@ -111,100 +108,53 @@ def natural_sizes(problem: Problem, x: Array, revision: Revision | None = None) 
     )
     # The bound on a worst-case objective must keep the weight 1 in its rows.
     if problem.has_epigraph:
-        size[-1] = objective = min(objective, 1.0)
+        level = sample.worst_objective(x)
+        size[-1] = objective = (
+            objective if objective < 1 else power_of_two(np.fmax([level / _STEEP], 1.0))[0]
+        )
         units[problem.bounds_objective] = objective
     return Sizes(origin, size, float(objective), units, axes)
 
 
-class _Sample:
-    """The objective, the finite rows and the families on a few nodes: one row of results each."""
+def natural_start(problem: Problem) -> Array:
+    """The default start is 1 inside a bound, which in farads is far out on a plateau.
 
-    def __init__(self, problem: Problem, x: Array, axes: tuple[Axes, ...]) -> None:
-        self.problem, self._p = problem, problem.parameter_values
-        search, nodes = Search(problem, 0), dict[Domain, Array]()
-        for family, own in zip(problem.families, axes, strict=True):
-            if (domain := family.domain) in nodes:
-                continue
-            if (given := family.first_nodes(x, self._p)) is not None:
-                nodes[domain] = given
-            else:
-                points = search.spread(own.apply(domain), x, _NODES)
-                if domain.moves:
-                    # At the start the set may be a mere point, which says nothing about g.
-                    around = own.general_points(domain)
-                    points = np.vstack([points, (around - own.origin) / own.size])
-                distances = np.abs(points[:, np.isinf(domain.upper - domain.lower)])
-                distances = distances.max(axis=1, initial=0.0)
-                is_near = distances <= _NEAR + 2 * distances.min(initial=np.inf)
-                nodes[domain] = own.origin + own.size * points[is_near]
-        self._nodes = nodes
-        self._lengths = {f.domain: own.size for f, own in zip(problem.families, axes, strict=True)}
-        self.cost = sum(f.cost * len(nodes[f.domain]) for f in problem.families) + 10 * len(x)
-
-    def nudged(self, x: Array, size: Array) -> Array:
-        """A point in general position, about half a size from x."""
-        step = np.nan_to_num(size) * (0.3 + 0.3 * (0.618 * np.arange(len(x)) % 1))
-        step = np.where(x + step <= self.problem.upper, step, -step)
-        return np.clip(x + step, self.problem.lower, self.problem.upper)
-
-    def magnitudes(self, x: Array) -> tuple[Array, Array]:
-        """The largest |value| of each row, and its largest |slope| in each variable."""
-        finite, families = self.problem.finite, self.problem.families
-        heights = np.concatenate(
-            [_finite(np.hstack(finite.values(x, self._p))), [0] * len(families)]
+    Where the violation ignores such a variable for decades, it moves to where that ends.
+    """
+    x = problem.start
+    entries = np.flatnonzero(_is_inset(problem, x))
+    entries = np.setdiff1d(entries, problem.integers).astype(np.intp)
+    if not len(entries) or (
+        problem.finite.is_linear and all(family.is_linear for family in problem.families)
+    ):
+        return x
+    sample = Sample(problem, x, index_sizes(problem, x).axes)
+    for entry in entries[: int(_MOST_PROBING / sample.cost)]:
+        bound = (
+            problem.lower[entry] if x[entry] == problem.lower[entry] + 1 else problem.upper[entry]
         )
-        slopes = np.zeros((len(heights), len(x)))
-        slopes[: 1 + len(finite.origins)] = _finite(finite.gradients(x, self._p))
-        for row, family in enumerate(families, 1 + len(finite.origins)):
-            values, gradients = family.linearize(x, self._p, self._nodes[family.domain])
-            heights[row] = _finite(values).max(initial=0.0)
-            slopes[row, family.support] = _finite(gradients).max(axis=0, initial=0.0)
-        return heights, slopes
-
-    def felt(self, x: Array, entries: NDArray[np.intp], terms: Array) -> Array:
-        """For each of these variables, the step from x that changes some row noticeably.
-
-        `terms` are the sizes of the rows, which a value that happens to be near zero doesn't show.
-        """
-        parts = self._values(x)
-        before = np.concatenate(parts)
-        for domain, nodes in self._nodes.items():
-            if domain.moves:
-                rows, normals = map(_finite, domain.row_slopes(x, self._p, nodes))
-                slopes = normals.reshape(*rows.shape, domain.dim) * self._lengths[domain]
-                terms = np.append(terms, np.fmax(rows, slopes.max(axis=2)).max(axis=0, initial=0.0))
-        sizes = np.repeat(terms, [len(part) for part in parts])
-
-        def response(axes: NDArray[np.intp], steps: Array) -> Array:
-            moves = (np.arange(len(x)) == entries[axes, None]) * steps[:, None]
-            trials = np.clip(x + np.vstack([moves, -moves]), self.problem.lower, self.problem.upper)
-            after = np.array([np.concatenate(self._values(trial)) for trial in trials])
-            return relative_change(before, after, sizes).reshape(2, -1).max(axis=0)
-
-        return 2 * reach(response, len(entries))
-
-    def _values(self, x: Array) -> list[Array]:
-        """With the rows of the sets that move, through which a variable may act too."""
-        problem, p = self.problem, self._p
-        parts = list(np.hstack(problem.finite.values(x, p))[:, None])
-        parts += [family.evaluate(x, p, self._nodes[family.domain]) for family in problem.families]
-        for domain, nodes in self._nodes.items():
-            parts += list(domain.row_values(x, p, nodes)[0].T) if domain.moves else []
-        return parts
+        trials = np.tile(x, (len(_INSETS), 1))
+        trials[:, entry] = bound + (x[entry] - bound) * _INSETS
+        level = sample.violation(x)
+        for count, trial in enumerate(np.clip(trials, problem.lower, problem.upper)):
+            if not level > 0 or sample.violation(trial) < 0.9 * level:
+                x = trial if level > 0 and count >= 2 else x
+                break
+    return x
 
 
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), np.abs(values), 0.0)
+def _is_inset(problem: Problem, x: Array) -> NDArray[np.bool_]:
+    return (x == problem.lower + 1) | (x == problem.upper - 1)
 
 
 def _variables(
-    sample: _Sample, x: Array, first: tuple[Array, Array], revision: Revision | None
+    sample: Sample, x: Array, first: tuple[Array, Array], revision: Revision | None
 ) -> tuple[Array, Array]:
     """Each variable's origin and size."""
     problem = sample.problem
     lower, upper = problem.lower, problem.upper
     # A start at zero, or at the default distance from a bound, says nothing about the units.
-    is_telling = (x != 0) & (x != lower + 1) & (x != upper - 1) & (revision is None)
+    is_telling = (x != 0) & ~_is_inset(problem, x) & (revision is None)
     size, point, magnitudes = np.full(len(x), np.nan), x, first
     size[list(problem.integers)] = size[lower == upper] = 1.0
     for count in range(_PASSES):
@@ -218,7 +168,7 @@ def _variables(
             break
         point = sample.nudged(x, size)
         magnitudes = sample.magnitudes(point)
-    width, size = upper - lower, np.where(np.isnan(size), _finite(upper - lower), size)
+    width, size = upper - lower, np.where(np.isnan(size), magnitude(upper - lower), size)
     size = np.where(size > 0, np.maximum(size, np.abs(x)), np.where(x != 0, np.abs(x), 1.0))
     if revision is None and (np.abs(x) > ORDINARY).any():
         # Far from zero, a small relative step may change everything, as with a date or a carrier.
@@ -232,7 +182,7 @@ def _variables(
 
 
 def _suggested(
-    sample: _Sample,
+    sample: Sample,
     x: Array,
     magnitudes: tuple[Array, Array],
     is_telling: NDArray[np.bool_],

@@ -27,7 +27,7 @@ class Fallback:
     def __init__(self, plan: list[Attempt], first: Candidate, context: Context) -> None:
         self._plan, self._first, self._context = plan, first, context
         self._tol = context.settings.tol
-        self._points = [first]
+        self._points, self._is_spent = [first], False
         self._unconfirmed: list[tuple[Run, Ending]] = []
         self.runs: list[Run] = []
         self.last: Run | None = None
@@ -56,7 +56,7 @@ class Fallback:
         # Only a method that lets sets become empty can tell that a GSIP is infeasible.
         is_generalized = any(f.domain.moves or f.domain.has_conditions for f in problem.families)
         early = plan if is_generalized else plan[:1]
-        if (ending := self._attempt_each(early, first)).status not in _OPEN:
+        if self._settles(ending := self._attempt_each(early, first)):
             return ending
         feasible, is_least = self._seek_feasibility()
         if feasible.violation > self._tol and is_least:
@@ -64,9 +64,12 @@ class Fallback:
             return endings.INFEASIBLE if is_certain else endings.SEEMS_INFEASIBLE
         if feasible.violation <= self._tol and feasible is not first.point:
             self._remark("The solve got stuck, and began again from a feasible point.")
-            if (ending := self._attempt_each(plan, Candidate(feasible))).status not in _OPEN:
+            if self._settles(ending := self._attempt_each(plan, Candidate(feasible))):
                 return ending
         return self._attempt_each(plan[len(early) :], first) if plan != early else ending
+
+    def _settles(self, ending: Ending) -> bool:
+        return self._is_spent or ending.status not in _OPEN
 
     def _attempt_each(self, plan: list[Attempt], start: Candidate) -> Ending:
         """Until one settles the matter. The next gives a second opinion on a doubtful optimum."""
@@ -76,12 +79,14 @@ class Fallback:
             run, ending = self._run(attempt, start)
             if ending.status is Status.optimal:
                 run, ending = self._follow_leads(run)
+                # Every method goes by derivatives, so no other would see more.
+                self._is_spent = ending.status is Status.feasible
             if ending.status is Status.optimal and run.doubt and plan[position + 1 :]:
                 run = self._second_opinion(run, plan[position + 1])
             self.last = run
             if ending.status is Status.feasible:
                 self._unconfirmed.append((run, ending))
-            if ending.status not in _OPEN:
+            if self._settles(ending):
                 break
         return ending.adding(run.doubt) if ending.status is Status.optimal else ending
 

@@ -16,7 +16,7 @@ from sip_model.driver.run import Context, Run
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start, defined_start
 from sip_model.reformulations.scaling import ScaledNLP, Scaling
-from sip_model.reformulations.sizes import Revision, Sizes, natural_sizes
+from sip_model.reformulations.sizes import Revision, Sizes, natural_sizes, natural_start
 from sip_model.solvers.plugins import HORIZON, is_interrupt
 from sip_model.status import Status
 from sip_model.strategies.fallback import Fallback
@@ -63,6 +63,7 @@ def solve(
 ) -> Result:
     """Sizes from a start can mislead, so those at the answer may call for another solve."""
     with np.errstate(all="ignore"):
+        start = Start(natural_start(problem)) if start.x is problem.start else start
         sizes = start.sizes or natural_sizes(problem, start.x)
         result = _solve_scaled(Scaling(problem, sizes), method, start, settings, budget)
         for _ in range(_MOST_RESCALINGS):
@@ -140,7 +141,11 @@ def in_original_units(
         x = np.clip(point.x, scaling.original.lower, scaling.original.upper)
         point, proof = check_point(scaling.original, x, point.seeds, settings, budget.deadline)
     elif proof:
-        proof = replace(proof, bound=max(proof.bound, 0.0) * sizes.units.max(initial=1e-300))
+        proof = replace(
+            proof,
+            bound=max(proof.bound, 0.0)
+            * sizes.units[~scaling.original.bounds_objective].max(initial=1e-300),
+        )
     return Candidate(point, scaling.original_step(best.step), proof, best.residual)
 
 
@@ -166,7 +171,8 @@ def _may_depend_on_sizes(result: Result, sizes: Sizes) -> bool:
     point = result.best.point
     match result.status:
         case Status.optimal:
-            return 0 < abs(point.objective) < _SMALL * sizes.objective
+            is_blunted = sizes.objective > 1 and abs(point.objective) < sizes.objective / _SMALL
+            return is_blunted or 0 < abs(point.objective) < _SMALL * sizes.objective
         case Status.unbounded:
             return bool(np.abs(point.x).max() < HORIZON / 2 and point.objective > -1e20)
         case Status.failed:

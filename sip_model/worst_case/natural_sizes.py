@@ -22,6 +22,7 @@ NARROW = 1e-3
 _FELT = 0.1
 _RUNG = 16.0
 _MOST_RUNGS = 20
+_DECADES = 10.0 ** np.arange(-18.0, 19.0)[:, None]
 _SCOUTS = 128
 # Of a set that is thinner than this share of its distance from zero, only rounding is seen.
 _POINTLIKE = 1e-10
@@ -36,13 +37,15 @@ def power_of_two(sizes: Array) -> Array:
     return 2.0 ** np.round(np.log2(np.where((sizes > 1e-100) & (sizes < 1e100), sizes, 1.0)))
 
 
-def reach(response: Callable[[NDArray[np.intp], Array], Array], count: int) -> Array:
+def reach(
+    response: Callable[[NDArray[np.intp], Array], Array], count: int, first: float = 1.0
+) -> Array:
     """For each of `count` axes, about the shortest step that is felt; NaN if all or none are.
 
     `response` takes some axes and a step along each, and gives the relative changes. NaN is felt at
     a short step, as the edge of a domain; at a long one, it may be a mere overflow.
     """
-    axes, steps, found = np.arange(count), np.ones(count), np.full(count, np.nan)
+    axes, steps, found = np.arange(count), np.full(count, first), np.full(count, np.nan)
     is_long = ~(response(axes, steps) < _FELT)
     for _ in range(_MOST_RUNGS):
         trial = steps[axes] * np.where(is_long[axes], 1 / _RUNG, _RUNG)
@@ -126,7 +129,10 @@ def natural_axes(domain: Domain, families: Sequence[ForAll], x: Array, p: Array)
     if np.isinf(size).any():
         felt = _felt(lambda u: np.array([f.evaluate(x, p, u) for f in families]).T, domain, anchor)
         size = np.where(np.isinf(size), felt, size)
-    size = _unless_ordinary(power_of_two(np.where(is_free, size, 1.0)))
+    size = power_of_two(np.where(is_free, size, 1.0))
+    # On a half-line nothing else tells how far out the powers of the index matter.
+    if domain.is_region or not (size[np.isinf(width)] >= _RUNG).any():
+        size = _unless_ordinary(size)
     axes = Axes(shifted_origin(anchor, size), size, ones.row_units)
     if not domain.is_region:
         return axes
@@ -149,13 +155,23 @@ def shifted_origin(anchor: Array, size: Array) -> Array:
 def _felt(function: Callable[[Array], Array], domain: Domain, anchor: Array) -> Array:
     before = function(anchor[None]).ravel()
 
+    sizes, first = np.abs(before), 1.0
+    if not sizes.all():
+        # What starts from zero, as an impulse response does, is as large as its peak.
+        heights = np.abs(function(np.clip(anchor + _DECADES, domain.lower, domain.upper)))
+        heights = np.nan_to_num(heights, posinf=0.0)
+        sizes = np.where(
+            sizes == 0, heights.max(axis=0) * (heights[-1] < heights.max(axis=0)), sizes
+        )
+        first = min(1.0, _DECADES[heights.max(axis=1).argmax(), 0]) if heights.any() else 1.0
+
     def response(axes: NDArray[np.intp], steps: Array) -> Array:
         moves = np.eye(domain.dim)[axes] * steps[:, None]
         points = np.clip(anchor + np.vstack([moves, -moves]), domain.lower, domain.upper)
         after = function(points).reshape(2, len(axes), len(before))
-        return relative_change(before, after, np.abs(before)).max(axis=0)
+        return relative_change(before, after, sizes).max(axis=0)
 
-    return 2 * reach(response, domain.dim)
+    return 2 * reach(response, domain.dim, first)
 
 
 def _fitted(domain: Domain, axes: Axes, is_free: NDArray[np.bool_], x: Array, p: Array) -> Axes:

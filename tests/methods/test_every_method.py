@@ -1,8 +1,10 @@
 """Every method on every test problem that it fits."""
 
 import casadi as ca
+import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import Bounds, minimize
 
 import sip_model as sm
 
@@ -25,6 +27,26 @@ CASES = [
 ]
 
 
+def best_nearby(model, sol):
+    """The least objective that SciPy finds within 0.01 of the solution, on a fine grid."""
+    problem, arguments = model.transcribe(sm.Grid(points=2001)).to_casadi()
+    objective, rows = (ca.Function("f", [problem["x"]], [problem[key]]) for key in "fg")
+    x = np.atleast_1d(sol.value("x"))
+    lower, upper = np.maximum(arguments["lbx"], x - 0.01), np.minimum(arguments["ubx"], x + 0.01)
+    room = {"type": "ineq", "fun": lambda z: arguments["ubg"] - rows(z).full().ravel()}
+    ends = [
+        minimize(
+            lambda z: float(objective(z)),
+            start,
+            bounds=Bounds(lower, upper),
+            constraints=room,
+            tol=1e-12,
+        )
+        for start in (x, lower, upper)
+    ]
+    return min(end.fun for end in ends if room["fun"](end.x).min() >= -1e-8)
+
+
 @pytest.mark.parametrize(("name", "method"), CASES)
 def test_the_reference_value(name, method):
     model = sm.problems.load(name)
@@ -34,6 +56,7 @@ def test_the_reference_value(name, method):
     assert method != "auto" or sol.proven
     if model.is_multimodal:
         assert sol.objective >= model.reference - 2e-6
+        assert best_nearby(model, sol) >= sol.objective - 1e-5
     else:
         assert sol.objective == approx(model.reference, rel=2e-6, abs=2e-6)
 

@@ -172,7 +172,7 @@ def test_a_maximum_is_not_passed_off_as_a_minimum(m):
     m.minimize(-(x**2))
     m.subject_to(x**2 <= 2 - m.index("t", sm.Interval(0, 1)))
     sol = m.solve("filter_trust_region")
-    assert not sol.success or sol.objective == approx(-1)
+    assert sol.success and sol.objective == approx(-1)
 
 
 def test_the_history_shows_tau_and_the_residual():
