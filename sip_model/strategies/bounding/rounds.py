@@ -35,7 +35,7 @@ _SMALLEST_OBJECTIVE = 1e-3
 _LOOSE = 0.02
 # Shares of the time left: a master leaves some for a check, or for finding a first point.
 _SHARE_WITH_POINT, _SHARE_WITHOUT_POINT = 0.9, 0.5
-# Once a point is known, so many rounds go to the bound for each restricted master.
+# If there is a point but no local optimum, so many rounds go to each restricted master.
 _RESTRICT_EVERY = 4
 # The rounds between local solves that nothing else calls for grow by this factor.
 _POLISH_BACKOFF = 4
@@ -63,7 +63,7 @@ class Rounds:
         self._restriction = Restriction(first.problem)
         self._visited: list[Array] = []
         self._polished: set[bytes] = set()
-        self._next_polish, self._radius, self._was_cut_off = 0, 10.0, False
+        self._next_polish, self._radius, self._was_cut_off = _POLISH_BACKOFF, 10.0, False
         # The latest value of a master that was solved in full: a bound only by local standards.
         self._estimate = -math.inf
 
@@ -77,7 +77,7 @@ class Rounds:
         self.relaxation.spread(self._search, self._latest.x)
         for point in reversed(points):
             is_promising = point is points[-1] or point.tight.violation <= self._settings.tol
-            if is_promising and point.tight.objective < self.bracket.upper:
+            if is_promising and point.tight.objective + self._target() < self.bracket.upper:
                 self._use(point.tight, may_polish=True)
 
     def finish(self) -> Ending:
@@ -151,7 +151,8 @@ class Rounds:
             size = self.relaxation.size
             self.relaxation.exclude(point)
         is_cut_off = point.violation > 0 and self.relaxation.size > size
-        is_due = not self.bracket.has_point or len(self._visited) % _RESTRICT_EVERY == 0
+        is_turn = not self.bracket.is_polished and len(self._visited) % _RESTRICT_EVERY == 0
+        is_due = is_turn or not self.bracket.has_point
         if is_violated and is_due and self.bracket.upper == upper and not self._is_closed():
             self._restrict(point)
         return is_cut_off
@@ -183,19 +184,21 @@ class Rounds:
 
     def _is_worth_polishing(self, point: Point) -> bool:
         """A feasible point is, new integers are, and other points ever more seldom."""
-        whole = point.x[list(self._problem.integers)].tobytes()
-        is_new = whole not in self._polished
-        self._polished.add(whole)
+        is_new = self._integers_of(point) not in self._polished
         if is_due := len(self._visited) >= self._next_polish:
             self._next_polish = _POLISH_BACKOFF * len(self._visited)
         is_better = point.violation <= self._settings.tol and point.objective < self.bracket.upper
         return is_new or is_due or is_better
+
+    def _integers_of(self, point: Point) -> bytes:
+        return point.x[list(self._problem.integers)].tobytes()
 
     def _polish(self, point: Point) -> float | None:
         """The objective of the local optimum with the point's integers, if one is found."""
         if self._residual == 0:
             return None
         x = point.tight.x
+        self._polished.add(self._integers_of(point))
         fixed, start = with_integers_at(self._problem, x), Start(x, tuple(point.seeds))
         result = local_solve(fixed, self._method, start, self._settings, self._budget)
         if result.message.startswith(common.INTERRUPTED.message):
