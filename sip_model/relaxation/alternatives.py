@@ -8,6 +8,7 @@ flat faces it lies on needs no such depth, and often makes the relaxation exact.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -37,13 +38,14 @@ _LARGEST_SWITCH = 1e6
 class Alternatives:
     """At least one of the `ways`, which are expressions of x, is ≤ 0. None exceeds its `high`."""
 
-    position: int
+    position: int | None
     ways: tuple[ca.SX, ...]
     highs: tuple[float, ...]
 
     def impose(self, nlp: NLP, margin: float) -> None:
         """A binary for each way, unless there is only one."""
-        label = nlp.problem.families[self.position].origin.label
+        families, position = nlp.problem.families, self.position
+        label = "other_integers" if position is None else families[position].origin.label
         if len(self.ways) == 1:
             nlp.constrain(label, self.ways[0] + margin)
             return
@@ -60,13 +62,14 @@ class Alternatives:
 class Reach:
     """How far expressions of x can go within the bounds and the finite linear constraints."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        rows = ca.vertsplit(self.numeric(problem.finite.rows))
+    def __init__(self, problem: Problem, more_rows: Sequence[ca.SX] = ()) -> None:
+        self._problem, self.x = problem, problem.x
+        rows = ca.vertsplit(self.numeric(ca.vertcat(problem.finite.rows, *more_rows)))
+        is_equality = np.pad(problem.finite.is_equality, (0, len(rows)))
         linear = [k for k, row in enumerate(rows) if is_affine(row, problem.x)]
         self._rows = [rows[k] for k in linear]
         self._highs: dict[bytes, float] = {}
-        self._floors = np.where(problem.finite.is_equality[linear], 0.0, -np.inf)
+        self._floors = np.where(is_equality[linear], 0.0, -np.inf)
 
     def numeric(self, expression: ca.SX) -> ca.SX:
         """With the parameters' values in their place."""
@@ -95,7 +98,9 @@ class Reach:
         conditions = ca.vertsplit(self.numeric(family.domain.conditions))
         return any(self.highest(condition) > _ROUNDING for condition in conditions)
 
-    def alternatives(self, position: int, goal: ca.SX | None, rows: list[ca.SX]) -> Alternatives:
+    def alternatives(
+        self, position: int | None, goal: ca.SX | None, rows: list[ca.SX]
+    ) -> Alternatives:
         """`goal` ≤ 0, or one of the `rows` ≥ 0. One that is never above 0 is no way out."""
         problem = self._problem
         ways = [-row for row in map(self.numeric, rows) if self.highest(row) > _ROUNDING]
@@ -127,16 +132,11 @@ def at_peak(
     return found
 
 
-def other_integers(reach: Reach, problem: Problem, position: int, x: Array) -> Alternatives | None:
-    """That x differs from this one, if a family that rules it out holds only integers."""
-    family = problem.families[position]
-    held = ca.vertcat(family.domain.rows, family.domain.conditions)
-    entries = {*family.support.tolist(), *ca.jacobian_sparsity(held, problem.x).get_col()}
-    if not entries or not entries <= set(problem.integers):
-        return None
-    steps = [sign * (problem.x[k] - x[k]) for k in sorted(entries) for sign in (1, -1)]
+def other_integers(reach: Reach, entries: list[int], x: Array) -> Alternatives:
+    """That at least one of these integers differs from its value in x."""
+    steps = [sign * (reach.x[k] - x[k]) for k in entries for sign in (1, -1)]
     # A whole step that is at least a half is at least one.
-    found = reach.alternatives(position, None, [step - 0.5 for step in steps])
+    found = reach.alternatives(None, None, [step - 0.5 for step in steps])
     return found if found.ways else replace(found, ways=(ca.SX(1),), highs=(1.0,))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from sip_model.relaxation.alternatives import Alternatives, Reach, at_peak, other_integers
@@ -57,7 +58,7 @@ class Relaxation:
         p = self.problem.parameter_values
         for position, family in enumerate(self.problem.families):
             if not self._is_conditional[position]:
-                nodes = family.first_nodes(x, p)
+                nodes = None if self.is_valid else family.first_nodes(x, p)
                 if nodes is None:
                     nodes = search.spread(family.domain, x, _first_count(family))
                 self.add_nodes(position, nodes[np.isfinite(family.evaluate(x, p, nodes))])
@@ -80,24 +81,42 @@ class Relaxation:
                 for node, height in zip(nodes[:_MOST_NEW_ALTERNATIVES], heights, strict=False):
                     self._add_alternatives(position, point.x, node, height)
 
-    def exclude(self, point: Point) -> None:
-        """Rule out the integers that alone make a family fail at a point that no node cuts off."""
-        for position, excess in enumerate(point.excess[len(point.rows) :]):
-            if excess > self._tol:
-                found = other_integers(self.reach, self.problem, position, point.x)
-                if found is not None:
-                    self._alternatives.append(found)
-                    return
+    def exclude(self, point: Point, is_hopeless: bool) -> None:
+        """Rule out the integers of a point that no node cuts off, if they alone make it fail.
+
+        They do if a violated family holds nothing else, or if the point `is_hopeless`.
+        """
+        whole, pairs = (
+            set(self.problem.integers),
+            zip(self.problem.families, point.peaks, strict=True),
+        )
+        held = [_variables_of(family) for family, peaks in pairs if not peaks.top <= self._tol]
+        culprits = [entries for entries in held if entries <= whole] + [whole] * is_hopeless
+        if culprits and culprits[0]:
+            self._alternatives.append(other_integers(self.reach, sorted(culprits[0]), point.x))
+
+    def limits(self, entry: int, with_nodes: bool) -> tuple[float, float]:
+        """Of a variable, by the finite linear constraints and perhaps the linear for-all ones."""
+        reach, x = self.reach, self.problem.x[entry]
+        if with_nodes:
+            nlp, pairs = (
+                self.nlp(self.problem.start),
+                zip(self.problem.families, self._nodes, strict=True),
+            )
+            rows = [nlp.at_nodes(f, nodes) for f, nodes in pairs if f.is_linear and len(nodes)]
+            reach = Reach(self.problem, rows)
+        return -reach.highest(-x), reach.highest(x)
 
     def nlp(self, x: Array, margins: Sequence[float] | Array = ()) -> NLP:
         """The master, to start from x. With `margins`, each family must hold by that much more."""
         iterate = Iterate(x, np.nan, np.nan, self._tol, (), tuple(self._nodes))
         nlp = NLP(self.problem, iterate)
+        nlp.is_relaxation = self.is_valid
         margins = margins if len(margins) else np.zeros(len(self._nodes))
         for position, (nodes, margin) in enumerate(zip(self._nodes, margins, strict=True)):
             nlp.sample(position, nodes, -margin if margin else None)
         for found in self._alternatives:
-            found.impose(nlp, margins[found.position])
+            found.impose(nlp, 0.0 if found.position is None else margins[found.position])
         return nlp
 
     def _add_alternatives(self, position: int, x: Array, peak: Array, height: float) -> None:
@@ -110,6 +129,12 @@ class Relaxation:
         count = len(self._visited)
         self._visited.add((position, node.tobytes()))
         return len(self._visited) > count
+
+
+def _variables_of(family: ForAll) -> set[int]:
+    domain = family.domain
+    of_set = ca.jacobian_sparsity(ca.vertcat(domain.rows, domain.conditions), domain.x).get_col()
+    return {*family.support.tolist(), *family.jumping, *of_set}
 
 
 def _flaw(family: ForAll, depends_on_x: bool) -> str:

@@ -24,8 +24,8 @@ from transcriptions.nlp.flat import Exit, FlatNLP
 _LONGEST_HERE = 1.0
 # How long a solver may take, past its limit, to hand over what it has.
 _GRACE = 0.3
-# Variables that only ever stand above other terms, and so need no bounds of their own.
-_CEILINGS = ("worst_case", "subexpression")
+# Variables of our own, which follow from the others and so need no bounds.
+_DERIVED = ("worst_case", "subexpression", "nominal_state")
 
 
 class NoBoundError(ModelError):
@@ -148,26 +148,28 @@ class MasterSolver:
     def _with_bounds(self, flat: FlatNLP, master: Master) -> Master:
         """Linear constraints may stand in for the bounds that a nonconvex variable must have."""
         lower, upper = master.lower.copy(), master.upper.copy()
-        ceilings = [block.entries for block in flat.method_blocks if block.name in _CEILINGS]
+        derived = [block.entries for block in flat.method_blocks if block.name in _DERIVED]
         for k in nonconvex_variables(master):
-            if np.isfinite(upper[k] - lower[k]) or any(s.start <= k < s.stop for s in ceilings):
+            if np.isfinite(upper[k] - lower[k]) or any(s.start <= k < s.stop for s in derived):
                 continue
-            low, high = self._implied_limits(k)
+            low, high = self._implied_limits(k, name := _name(flat, k))
             lower[k], upper[k] = max(lower[k], low), min(upper[k], high)
             if not np.isfinite(upper[k] - lower[k]):
-                missing = " and ".join(["lb"] * (low == -np.inf) + ["ub"] * (high == np.inf))
+                missing = " and ".join(
+                    ["lb"] * int(lower[k] == -np.inf) + ["ub"] * int(upper[k] == np.inf)
+                )
                 raise NoBoundError(
-                    f"gap at {user_line()} needs bounds on {_name(flat, k)}, since the model isn't "
+                    f"gap at {user_line()} needs bounds on {name}, since the model isn't "
                     f"known to be convex in it: give it a finite {missing}."
                 )
         return replace(master, lower=lower, upper=upper)
 
-    def _implied_limits(self, k: int) -> tuple[float, float]:
-        x, reach = self._relaxation.problem.x, self._relaxation.reach
-        if k >= x.numel():
+    def _implied_limits(self, k: int, name: str) -> tuple[float, float]:
+        if k >= len(self._relaxation.problem.start):
             return -math.inf, math.inf
         if k not in self._limits:
-            self._limits[k] = -reach.highest(-x[k]), reach.highest(x[k])
+            # A decision rule's coefficient, such as flow.linear, is bounded through the rule alone.
+            self._limits[k] = self._relaxation.limits(k, with_nodes="." in name)
         return self._limits[k]
 
 
@@ -178,5 +180,6 @@ def _left(ends_at: float) -> float:
 def _name(flat: FlatNLP, k: int) -> str:
     for block in (*flat.user_blocks, *flat.method_blocks):
         if block.entries.start <= k < block.entries.stop:
-            return repr(block.entry_names()[k - block.start])
+            is_own = block in flat.user_blocks
+            return repr(block.entry_names()[k - block.start] if is_own else block.name)
     return repr(str(flat.variables[k]))

@@ -49,7 +49,7 @@ class Branch(Compiled):
 
     Each column of `landmarks`, an expression of `design`, gives the arguments of the `equations` at
     one index value: the centre first, and then some far from it. Unless the set `is_convex`, the
-    line from the centre to an index value may leave it.
+    line from the centre to an index value may leave it. The states must keep within `bounds`.
     """
 
     equations: Equations
@@ -58,6 +58,7 @@ class Branch(Compiled):
     usual: ca.SX
     landmarks: ca.SX
     is_convex: bool
+    bounds: tuple[Array, Array]
 
     def roots(self, design: Array, a: Array) -> Roots:
         """At the arguments `a`, which belong to this `design`."""

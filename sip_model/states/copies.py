@@ -24,6 +24,8 @@ class Copies(Compiled):
     """Each copy starts on the branch that `init` picks, and is in units of the states' sizes."""
 
     states: States
+    # A nominal point may lie outside the set, where the states' bounds don't apply.
+    is_on_one_point: bool
 
     def shared(self, scope: Scope, nodes: Array) -> ca.SX:
         """The states at each node, one column a node, made once for all the constraints."""
@@ -37,7 +39,7 @@ class Copies(Compiled):
         """New copies at the columns of `t`, which begin as the rows of `start`.
 
         Rows that fix the signs of small blocks' determinants keep them from drifting to another
-        root.
+        root. A relaxation has none, and so allows any root.
         """
         if not self.states.size:
             return ca.SX(0, len(start))
@@ -46,7 +48,7 @@ class Copies(Compiled):
         residuals, determinants = self._rows(scope.x, scope.p, t, z)
         scaled = residuals / ca.repmat(ca.DM(_ROW_UNIT * pull), 1, len(start))
         scope.nlp.constrain(f"{name}_equations", ca.vec(scaled), lower=0.0)
-        if determinants.numel():
+        if determinants.numel() and not scope.is_relaxation:
             before = np.nan_to_num(self._rows(x, p, start.T, at_start.T)[1].full())
             units = np.abs(before).max(axis=1, keepdims=True) + 1e-300
             scope.nlp.constrain(
@@ -61,7 +63,13 @@ class Copies(Compiled):
         folds, start = states.branch.folds(states.design(x, p)), states.values(x, p, t)
         start = np.where(np.isfinite(start), start, states.branch.start)
         sizes = np.exp2(np.round(np.log2(np.maximum(folds.sizes, abs(start))))).ravel()
-        copies = scope.nlp.variable(states.system.name, len(sizes), start=start.ravel() / sizes)
+        name, limits = states.system.name, {}
+        if scope.is_relaxation and self.is_on_one_point:
+            name = "nominal_state"
+        elif scope.is_relaxation:
+            lower, upper = (np.tile(side, len(t)) / sizes for side in states.branch.bounds)
+            limits = {"lower": lower, "upper": upper}
+        copies = scope.nlp.variable(name, len(sizes), start=start.ravel() / sizes, **limits)
         return ca.reshape(copies * sizes, states.size, len(t)), start, folds.pull
 
     @cached_property

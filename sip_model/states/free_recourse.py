@@ -117,10 +117,6 @@ class FreeRecourse(SystemFamily):
         return True
 
     @cached_property
-    def is_exact_at_nodes(self) -> bool:
-        return not self.setting.states.size
-
-    @cached_property
     def _pieces(self) -> NDArray[np.bool_]:
         return self.setting.policy.is_objective == self.origin.bounds_objective
 

@@ -137,7 +137,11 @@ class Existence(_OnStates):
         """A convex quadratic model around the start, which the next round renews.
 
         Equations that have no solution would only stall a solver. Far from a fold, it is constant.
+        A relaxation has the equations themselves, since the model is true only nearby.
         """
+        if scope.is_relaxation:
+            self.setting.copies.shared(scope, nodes)
+            return -ca.SX.ones(len(nodes))
         x, p = scope.start, scope.parameter_values
         margins, slopes = self.linearize(x, p, nodes)
         rows = ca.SX(np.nan_to_num(margins, nan=-MARGIN_WEIGHT))

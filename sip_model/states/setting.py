@@ -37,7 +37,8 @@ class Setting(Compiled):
 
     @cached_property
     def copies(self) -> Copies:
-        return Copies(self.states)
+        points = self.domain.points
+        return Copies(self.states, is_on_one_point=points is not None and len(points) == 1)
 
     @cached_property
     def policy(self) -> Policy:
@@ -73,6 +74,10 @@ class SystemFamily(Compiled, ForAll):
     @cached_property
     def jumping(self) -> list[int]:
         return self.setting.jumping
+
+    @cached_property
+    def is_exact_at_nodes(self) -> bool:
+        return True
 
     def first_nodes(self, x: Array, p: Array) -> Array | None:
         """Few, since each costs a copy of the states, and the same for all of the families."""

@@ -100,7 +100,7 @@ class NLP(_Parts):
         self.objective: ca.SX = problem.objective
         self.start, self.lower, self.upper = iterate.x, problem.lower, problem.upper
         self.is_warm = iterate.step is not None
-        self.keep_sparse = self.name_norms = False
+        self.keep_sparse = self.name_norms = self.is_relaxation = False
         self.max_iterations = 600
         self.samples: list[Sample] = []
         self.curvature: Curvature | None = None
@@ -147,7 +147,8 @@ class NLP(_Parts):
 
     def _scope(self, parts: _Parts) -> Scope:
         problem = self.problem
-        return Scope(parts, problem.x, problem.p, self.start, problem.parameter_values)
+        values = self.start, problem.parameter_values
+        return Scope(parts, problem.x, problem.p, *values, is_relaxation=self.is_relaxation)
 
     def add_curvature(self) -> None:
         """Let the objective account for how the active points move with x: see `reduction`."""

@@ -61,6 +61,7 @@ class Scope:
     """What a constraint imposes itself on: x and p as expressions and as numbers, and the `nlp`.
 
     Constraints that need the same variables, such as the states at one node, meet in `shared`.
+    If the NLP `is_relaxation`, nothing that holds only near the start may be imposed.
     """
 
     nlp: Extension
@@ -69,6 +70,7 @@ class Scope:
     start: Array
     parameter_values: Array
     shared: dict[Any, Any] = field(default_factory=dict)
+    is_relaxation: bool = False
 
 
 class Allowance(Protocol):
@@ -235,7 +237,7 @@ class ForAll(ABC):
 
     @cached_property
     def is_exact_at_nodes(self) -> bool:
-        """Whether every feasible x can meet what `impose` adds, as a bound on the optimum needs."""
+        """Whether every feasible x meets what `impose` adds to a relaxation, as a bound needs."""
         return self.closed_form is not None
 
     @cached_property

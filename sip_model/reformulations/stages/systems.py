@@ -32,6 +32,7 @@ from sip_model.states.free_recourse import FreeRecourse
 from sip_model.states.implicit import Existence, Implicit
 from sip_model.states.setting import Setting
 from sip_model.states.system import Controls, System
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, ForAll, Origin
 
 # The unknowns of a diagonal block, and the residuals that define them.
@@ -164,10 +165,7 @@ def _system(
     constraints: Sequence[Statement],
     goal: Statement | None,
 ) -> System:
-    lower, upper = (
-        np.array([getattr(v.owner, side)[v.entry] for v in group.free])
-        for side in ("lower", "upper")
-    )
+    lower, upper = _bounds(group.free)
     starts = np.array([v.start for v in group.free])
     controls = Controls(column([v.symbol for v in group.free]), lower, upper, starts)
     rows = [
@@ -185,6 +183,11 @@ def _system(
         is_equality=np.array([row.is_equality for row in rows], dtype=bool),
         objectives=stacked(goal.rows if goal else []),
     )
+
+
+def _bounds(unknowns: Sequence[Unknown]) -> tuple[Array, Array]:
+    lower = np.array([unknown.owner.lower[unknown.entry] for unknown in unknowns])
+    return lower, np.array([unknown.owner.upper[unknown.entry] for unknown in unknowns])
 
 
 def _branch(
@@ -207,6 +210,7 @@ def _branch(
         usual=column([ca.SX(starts.get(symbol.element_hash(), symbol)) for symbol in design]),
         landmarks=places,
         is_convex=all(map(is_convex, indices)),
+        bounds=_bounds(group.states),
     )
 
 

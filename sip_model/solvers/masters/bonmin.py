@@ -17,7 +17,13 @@ from transcriptions.expressions.batch import Array
 from transcriptions.nlp.flat import Exit
 from transcriptions.nlp.ipopt import QUIET_NLPSOL
 
-_IPOPT = {"print_level": 0, "tol": 1e-9, "acceptable_tol": 1e-8, "bound_relax_factor": 1e-10}
+_IPOPT = {
+    "print_level": 0,
+    "tol": 1e-9,
+    "acceptable_tol": 1e-8,
+    "bound_relax_factor": 1e-10,
+    "max_iter": 500,
+}
 _BRANCHING = {"algorithm": "B-BB", "integer_tolerance": 1e-8, "nlp_failure_behavior": "stop"}
 # A nonconvex node may have several local solutions, so each is solved from more starts.
 _NONCONVEX = {

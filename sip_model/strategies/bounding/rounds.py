@@ -21,6 +21,7 @@ from sip_model.status import Status
 from sip_model.strategies.bounding import endings
 from sip_model.strategies.bounding.bracket import Bracket
 from sip_model.strategies.bounding.points import Restriction, local_solve, rounded, with_integers_at
+from sip_model.strategies.feasibility import has_linear_constraints
 from sip_model.strategies.methods import Method
 from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array
@@ -62,7 +63,8 @@ class Rounds:
         self.nlp: NLP | None = None
         self._restriction = Restriction(first.problem)
         self._visited: list[Array] = []
-        self._polished: set[bytes] = set()
+        # Values of the integers: those tried, and those that no continuous values can go with.
+        self._polished, self._hopeless = set[bytes](), set[bytes]()
         self._next_polish, self._radius, self._was_cut_off = _POLISH_BACKOFF, 10.0, False
         # The latest value of a master that was solved in full: a bound only by local standards.
         self._estimate = -math.inf
@@ -149,7 +151,7 @@ class Rounds:
         is_violated = point.tight.violation > self._settings.tol
         if is_repeat or self.relaxation.size == size:
             size = self.relaxation.size
-            self.relaxation.exclude(point)
+            self.relaxation.exclude(point, self._integers_of(point) in self._hopeless)
         is_cut_off = point.violation > 0 and self.relaxation.size > size
         is_turn = not self.bracket.is_polished and len(self._visited) % _RESTRICT_EVERY == 0
         is_due = is_turn or not self.bracket.has_point
@@ -207,6 +209,8 @@ class Rounds:
         if result.status is Status.unbounded:
             self.bracket.best, self.bracket.has_point = found, True
             raise StopError(common.UNBOUNDED)
+        if result.status is Status.infeasible and has_linear_constraints(self._problem):
+            self._hopeless.add(self._integers_of(point))
         checked = self.bracket.offer(found, is_polished=result.status is Status.optimal)
         self.relaxation.add_peaks(checked)
         is_optimum = result.status is Status.optimal and checked.violation <= self._settings.tol
