@@ -14,7 +14,7 @@ from transcriptions.problem import Step
 # No derivative holds a variable in place whose terms are below this share of the objective's.
 _FORCELESS = 1e-4
 # Steps, in multiples of the variables' sizes.
-_LADDER = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e6)
+_LADDER = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e6, 1e8, 1e10)
 # Shares of the objective: a fall that is worth following, and a rise that is more than rounding.
 _GAIN, _RISE = 1e-5, 1e-10
 # In operations, for one step along all the axes that are tried.

@@ -12,9 +12,9 @@ from sip_model.worst_case.natural_sizes import (
 )
 from sip_model.worst_case.search import Search
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Domain, Problem
+from transcriptions.problem import Domain, ForAll, Problem
 
-_NODES = 17
+_NODES, _MOST_NODES = 17, 4_000
 # On an infinite side, nodes beyond this would let high powers of the index decide everything.
 _NEAR = 3.0
 
@@ -31,7 +31,7 @@ class Sample:
             if (given := family.first_nodes(x, self._p)) is not None:
                 nodes[domain] = given
             else:
-                points = search.spread(own.apply(domain), x, _NODES)
+                points = search.spread(own.apply(domain), x, _node_count(family))
                 if domain.moves:
                     # At the start the set may be a mere point, which says nothing about g.
                     around = own.general_points(domain)
@@ -108,6 +108,11 @@ class Sample:
         for domain, nodes in self._nodes.items():
             parts += list(domain.row_values(x, p, nodes)[0].T) if domain.moves else []
         return parts
+
+
+def _node_count(family: ForAll) -> int:
+    """Enough for each variable to be seen at work, as a spline's coefficient is only locally."""
+    return max(_NODES, min(3 * len(family.support), _MOST_NODES) * (family.domain.dim == 1))
 
 
 def magnitude(values: Array) -> Array:

@@ -26,6 +26,8 @@ _PASSES = 3
 _MOST_PROBING = 2e6
 # Distances from a bound. If one of the first two helps, the start is on no plateau.
 _INSETS = 10.0 ** np.array([-2, 2, *(sign * k for k in range(3, 16) for sign in (-1, 1))])
+# A value this small at the start is more likely rounding than a size. An answer can overrule that.
+_ROUNDING = 1e-13
 # A steep objective is brought down only to this, since it may be far flatter at the solution.
 _STEEP = 1024.0
 # A row of rounding noise, which is about 1e-16, must stay below tol once it is scaled up.
@@ -175,6 +177,8 @@ def _variables(
         rows = slice(1 + len(problem.finite.origins), None)
         local = _nearest_to_one(first[0][rows, None] / first[1][rows])
         size = np.where((np.abs(x) > ORDINARY) & (local < NARROW * np.abs(x)), local, size)
+    if revision is None:
+        size[list(problem.given_sizes)] = list(problem.given_sizes.values())
     size = power_of_two(np.where(width > 0, np.minimum(size, width), 1.0))
     origin = shifted_origin(x, size) * (width > 0)
     size[list(problem.integers)], origin[list(problem.integers)] = 1.0, 0.0
@@ -191,6 +195,7 @@ def _suggested(
 ) -> Array:
     """Each row suggests the step that changes it by its own size, and a start suggests itself."""
     problem, (heights, slopes) = sample.problem, magnitudes
+    heights = heights * (revision is not None or heights > _ROUNDING)
     terms = np.maximum(heights, (slopes * np.abs(x)).max(axis=1))
     terms = terms if revision is None else terms * revision.voters
     steps = (terms[:, None] / slopes)[1:]

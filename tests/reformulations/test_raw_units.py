@@ -148,3 +148,25 @@ def test_a_conflict_below_tol_is_still_a_conflict(m):
     m.subject_to(delay >= m.index("t", sm.Interval(0, 2e-9)))
     sol = m.solve()
     assert sol.status == "infeasible" and "below tol" in sol.message
+
+
+def test_a_row_that_is_zero_but_for_rounding_gives_no_size(m):
+    x, t = m.variable("x", 2, lb=-3), m.index("t", sm.Interval(0, 1))
+    m.minimize(x[0] + (x[1] - 1) ** 2)
+    m.subject_to(ca.cos(t) ** 2 + ca.sin(t) ** 2 - 1 + x[0] * t <= 0)
+    assert m.solve().objective == approx(-3)
+
+
+def test_a_worst_case_that_starts_beyond_the_horizon(m):
+    c, t = m.variable("c", 6), m.index("t", sm.Interval(0, 20))
+    m.minimize_worst_case(1e7 * ca.fabs(t**6 - ca.dot(c, t ** np.arange(6.0))))
+    sol = m.solve()
+    assert sol.success and sol.objective == approx(1e7 * 10**6 / 2**5, rel=1e-6)
+
+
+@pytest.mark.parametrize("units", [(1e-9, 1e6), (1e9, 1e9), (1e-6, 1e-9)])
+@pytest.mark.parametrize("center", [0.3, 3e4])
+def test_a_fixed_region_in_any_units(highest, units, center):
+    disc = sm.Region(2, lambda y: [ca.sumsqr(y / np.array(units) - center) <= 1])
+    sol = highest(disc, lambda y: ca.dot(y / np.array(units) - center, [3, 4]), certify=False)
+    assert sol.objective == approx(5, abs=1e-5)
