@@ -7,13 +7,16 @@ g = c·log(a) + rest. That is c·(a·exp(rest/c) − 1), which has no pole and i
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
 from sip_model.kinds.wrapper import Wrapper
 from sip_model.worst_case.proof.nested import enclosure
-from transcriptions.expressions.batch import Array
+from transcriptions.expressions.batch import Array, Batch
 from transcriptions.expressions.norms import is_never_negative
 from transcriptions.problem import Explicit, ForAll, Origin, Restatement
 from transcriptions.problem.for_all import Allowance, Enclosure
@@ -22,6 +25,7 @@ from transcriptions.problem.for_all import Allowance, Enclosure
 _DEEPEST = 12
 # c is a rounded product, and the logarithm of a float is below 750.
 _ROUNDING = 750 * _DEEPEST * 2.0**-53
+_NOISE = 1e-14
 
 
 class Logarithm(NamedTuple):
@@ -34,15 +38,50 @@ class Logarithm(NamedTuple):
 
 class Decibels(Wrapper):
     def __init__(self, written: Explicit, logarithm: Logarithm) -> None:
-        self._weight, magnitude, rest = logarithm
-        row = self._weight * (magnitude * ca.exp(rest / self._weight) - 1)
+        self._logarithm, (weight, magnitude, rest) = logarithm, logarithm
+        self._factor = weight * ca.exp(rest / weight)
+        row = self._factor * magnitude - weight
         super().__init__(written, Explicit(row, written.domain, written.origin))
+
+    def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
+        values, magnitudes, slopes = self._slopes(x, p, points)
+        # Noise would pass for the row's natural size, where all of it is at its limit.
+        values[np.abs(values) < _NOISE * self._logarithm.weight] = 0.0
+        # As in g itself. A start at which the whole response is zero is then moved.
+        slopes[magnitudes[:, 0] == 0] = np.nan
+        return values[:, 0], slopes
+
+    def design_hessians(self, x: Array, p: Array, points: Array) -> Array:
+        return self._hessians(x, p, points)[0]
+
+    @cached_property
+    def _slopes(self) -> Batch:
+        magnitude = self._logarithm.magnitude
+        return self._batch([self.imposed.g, magnitude, self._derivative(ca.gradient)])
+
+    @cached_property
+    def _hessians(self) -> Batch:
+        return self._batch([self._derivative(lambda term, x: ca.hessian(term, x)[0])])
+
+    def _derivative(self, of: Callable[[ca.SX, ca.SX], ca.SX]) -> ca.SX:
+        """With the factor held still, so that a Newton step is that of the plain a ≤ limit.
+
+        The row's own slope in a level d vanishes at the nulls, and its Hessian is indefinite.
+        """
+        x, (_, magnitude, rest) = self.domain.x[self.support.tolist()], self._logarithm
+        return ca.densify(self._factor * of(magnitude, x) + of(rest, x))
+
+    def _batch(self, outputs: list[ca.SX]) -> Batch:
+        return Batch([self.domain.x, self.domain.p], [self.domain.u], outputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Decibels, (self.written, self._logarithm)
 
     def restated(self, change: Restatement, origin: Origin) -> ForAll:
         return as_decibels(self.written.restated(change, origin))
 
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
-        margin = _ROUNDING * self._weight
+        margin = _ROUNDING * self._logarithm.weight
         found = enclosure(self.imposed, x, p, tol - 2 * margin, work, hints)
         return Enclosure(found.bound + margin, found.obstacle, found.counterexamples)
 
