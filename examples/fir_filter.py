@@ -1,4 +1,10 @@
-"""Design a 41-tap low-pass filter with the deepest stopband that a 1% passband ripple allows."""
+"""Design a 41-tap low-pass filter that delays by only 12 samples, with the deepest stopband.
+
+A filter with linear phase would delay by 20. Here the complex response must stay within 1% of a
+pure delay in the passband, in magnitude and phase together.
+"""
+
+from importlib.util import find_spec
 
 import casadi as ca
 import numpy as np
@@ -6,19 +12,24 @@ import numpy as np
 import sip_model as sm
 
 m = sm.Model()
-a = m.variable("a", 21)
+taps = m.variable("taps", 41)
 passband = m.index("f_pass", sm.Interval(0, 0.10))
 stopband = m.index("f_stop", sm.Interval(0.15, 0.5))
 
 
-def gain(f):
-    return ca.dot(a, ca.cos(2 * np.pi * np.arange(21) * f))
+def delay(samples, f):
+    return np.exp(-2 * np.pi * sm.j * samples * f)
 
 
-m.subject_to(ca.fabs(gain(passband) - 1) <= 0.01, name="passband ripple")
-m.minimize_worst_case(ca.fabs(gain(stopband)))
+def response(f):
+    return delay(np.arange(41), f).T @ taps
+
+
+m.subject_to(abs(response(passband) - delay(12, passband)) <= 0.01, name="passband error")
+m.minimize_worst_case(20 * ca.log10(abs(response(stopband))))
 
 sol = m.solve()
 print(sol)
-print(f"The stopband is {-20 * np.log10(sol.objective):.1f} dB down at every frequency.")
-sol.plot().savefig("fir_filter.png")
+print(f"The stopband is {-sol.objective:.1f} dB down at every frequency.")
+if find_spec("matplotlib"):
+    sol.plot().savefig("fir_filter.png")

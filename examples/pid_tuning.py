@@ -20,11 +20,11 @@ m.minimize(
     / (ki * (408 + 56 * kp - 50 * ki + 60 * kd + 10 * kp * kd - 2 * kp**2))
 )
 
-# The return difference T(iw) = 1 + (kp + i·lead) / (a + i·b).
-lead, a, b = kd * w - ki / w, 6 - 5 * w**2, 8 * w - w**3
-real = 1 + (kp * a + lead * b) / (a**2 + b**2)
-imaginary = (lead * a - kp * b) / (a**2 + b**2)
-margin = m.subject_to(imaginary <= 3.33 * real**2 - 1, name="stability margin")
+s = sm.j * w
+controller = kp + ki / s + kd * s
+plant = 1 / ((s + 3) * (s**2 + 2 * s + 2))
+T = 1 + controller * plant  # the return difference
+margin = m.subject_to(T.imag <= 3.33 * T.real**2 - 1, name="stability margin")
 
 sol = m.solve()
 print(sol)

@@ -44,14 +44,14 @@ _MOST_FIRST_NODES = 400
 class MatrixInequality(Wrapper):
     def __init__(self, form: QuadraticForm) -> None:
         super().__init__(form.family, form.family)
-        self._form, self.largest = form, LargestEigenvalue(form)
+        self.form, self.largest = form, LargestEigenvalue(form)
 
     def restated(self, change: Restatement, origin: Origin) -> ForAll:
         return as_matrix_inequality(self.written.restated(change, origin))
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         """Nodes with the same t share their matrix."""
-        form = self._form
+        form = self.form
         if not len(nodes):
             return ca.SX(0, 1)
         places, owners = np.unique(form.places_of(nodes), axis=0, return_inverse=True)
@@ -71,7 +71,7 @@ class MatrixInequality(Wrapper):
         Its inverse, which says how fast v turns, grows without limit there. The nodes on the
         diagonals of the eigenspace do that job instead.
         """
-        form, count = self._form, len(points)
+        form, count = self.form, len(points)
         values, slopes, hessians = super().index_model(x, p, points, multipliers)
         eigenvalues, vectors = _spectra(form.matrices(x, p, form.places_of(points))[0])
         terms = np.abs(self.linearize(x, p, points)[1]) @ np.abs(x[self.support])
@@ -84,7 +84,7 @@ class MatrixInequality(Wrapper):
         return values, slopes, hessians.reshape(count, -1)
 
     def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks:
-        form = self._form
+        form = self.form
         if (key := (self, p.tobytes())) not in inquiry.memory:
             inquiry.memory[key] = Search(self._alone(x, p), inquiry.seed)
         seeds = np.unique(form.places_of(inquiry.seeds), axis=0)
@@ -103,13 +103,13 @@ class MatrixInequality(Wrapper):
 
     def first_nodes(self, x: Array, p: Array) -> Array:
         """At a few t, enough v to hold every entry of the matrix."""
-        frame = _frame(self._form.size)
+        frame = _frame(self.form.size)
         count = max(_MOST_FIRST_NODES // len(frame), 2)
-        places = Search(self._alone(x, p), 0).spread(self._form.outer, x, min(count, 21))[:count]
-        return self._form.joined(places.repeat(len(frame), 0), np.tile(frame, (len(places), 1)))
+        places = Search(self._alone(x, p), 0).spread(self.form.outer, x, min(count, 21))[:count]
+        return self.form.joined(places.repeat(len(frame), 0), np.tile(frame, (len(places), 1)))
 
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
-        form = self._form
+        form = self.form
         found = eigenvalue_enclosure(self.largest, form.family.g, form.v, x, p, tol, work)
         if found.counterexamples is None:
             return found

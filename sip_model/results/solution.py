@@ -18,6 +18,7 @@ from sip_model.modelling.points import as_point
 from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
 from sip_model.results.display import Rows
+from sip_model.results.eigenvalue_view import by_eigenvalue
 from sip_model.results.evaluation import shaped
 from sip_model.results.pinning import pinning_advice
 from sip_model.results.reduced_costs import reduced_costs
@@ -157,7 +158,7 @@ class Solution(Check):
             statements = self._declared.constraints
             chosen = statements if constraint is None else (self._find(constraint)[1],)
             views = [
-                self._view(statement)
+                by_eigenvalue(self._view(statement))
                 for statement in chosen
                 if statement.indices and statement.rows
             ]

@@ -53,7 +53,8 @@ def with_named_subexpressions(
 ) -> FlatNLP:
     """The same NLP with its kinks named, and the other kinds if asked. What is new comes last."""
     stacked = ca.vertcat(flat.objective, flat.rows)
-    function = ca.Function("nlp", [flat.variables, flat.parameters], [stacked])
+    # A norm that holds no index is written out anew at every node.
+    function = ca.Function("nlp", [flat.variables, flat.parameters], [stacked], {"cse": norms})
     wide_sums &= len(flat.start) > 2 * _WIDE
     key = fingerprint(function), wide_sums, roots
     known, named = cache.get(("subexpressions", norms), (None, None))

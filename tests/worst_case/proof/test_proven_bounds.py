@@ -269,7 +269,7 @@ def test_counterexamples_lie_in_the_set_and_violate(index_set):
     [
         lambda t: -1 / (t - 0.3) ** 2,
         lambda t: -(ca.tan(math.pi * (t + 0.2)) ** 2),
-        lambda t: ca.log(ca.fabs(t - 0.3)),
+        lambda t: ca.log(ca.fabs(t - 0.3)) ** 3,
         lambda t: -ca.sqrt((t - 0.3) ** 2 - 1e-20),
         lambda t: -(ca.fmax(ca.sqrt((t - 0.3) ** 2 - 1e-20), 0) ** 3),
     ],
