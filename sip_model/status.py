@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Only `optimal` is a success, and it means locally optimal.
+    """Only `optimal` is a success, and it means locally optimal, or globally with `gap`.
 
     `feasible` is a point that passed the final check, but was not shown to be optimal.
     """
