@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import ClassVar
 
 import casadi as ca
 import numpy as np
 
+from sip_model.inputs.values import column
+from sip_model.states.composed import Composed
 from sip_model.states.peaks import frugal_peaks
-from sip_model.states.sensitivity import MARGIN_WEIGHT, By, Composed
+from sip_model.states.sensitivity import MARGIN_WEIGHT, By
 from sip_model.states.setting import Setting, SystemFamily
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Allowance, Enclosure, Origin, Peaks, Scope
+from transcriptions.problem import Allowance, Enclosure, ForAll, Origin, Peaks, Scope
 from transcriptions.problem.for_all import Inquiry
 
 NO_STATE = "has no state (the equations have no solution on the branch that init picks)"
@@ -24,6 +26,11 @@ _COSTLY = 5_000
 _CROWD = 30
 # The step of a second difference, as a share of the set.
 _STENCIL = 1e-4
+
+
+def _threshold_class(origin: Origin) -> tuple[bool, bool]:
+    """A strict solve allows objectives and equalities a tolerance, and inequalities none."""
+    return origin.bounds_objective, origin.is_equality
 
 
 class _OnStates(SystemFamily):
@@ -38,7 +45,7 @@ class _OnStates(SystemFamily):
 
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
         """One proof serves all the families whose rows are judged alike."""
-        key = self.origin.bounds_objective, self.origin.is_equality
+        key = _threshold_class(self.origin)
         stamp = work, x.tobytes(), p.tobytes()
         earlier, tried, found = self.setting.proofs.get(key, (None, tol, Enclosure()))
         if earlier != stamp or (found.bound > tol and tol != tried):
@@ -49,15 +56,13 @@ class _OnStates(SystemFamily):
     def _enclose_alike(self, x: Array, p: Array, tol: float, work: Allowance) -> Enclosure:
         from sip_model.states.proofs import enclose_rows
 
-        setting, system, origin = self.setting, self.setting.system, self.origin
-        if origin.bounds_objective:
-            rows = system.objectives - self.domain.x[-1]
-        else:
-            alike = np.flatnonzero(system.is_equality == origin.is_equality).tolist()
-            rows = system.constraints[alike, :]
+        setting, own = self.setting, _threshold_class(self.origin)
+        alike = [k for k, (_, origin) in enumerate(setting.rows) if _threshold_class(origin) == own]
         # With no rows, there is still the existence of the states to prove.
-        rows = setting.states.charted(rows) if rows.numel() else ca.SX(-MARGIN_WEIGHT)
-        families = Implicit(ca.mmax(rows), setting, origin), Existence(setting, origin)
+        rows = column([setting.rows[k][0] for k in alike] or [ca.SX(-MARGIN_WEIGHT)])
+        families: list[ForAll] = [Existence(setting, self.origin)]
+        if alike:
+            families.append(_Largest(alike, setting, self.origin))
         return enclose_rows(setting, rows, families, (x, p), tol, work)
 
     def describe_violation(self, x: Array, p: Array, point: Array) -> str | None:
@@ -66,24 +71,25 @@ class _OnStates(SystemFamily):
 
 @dataclass(eq=False)
 class Implicit(_OnStates):
-    """g(x, p, u, z) ≤ 0, where the equations define z.
+    """g(x, p, u, z) ≤ 0, where the equations define z, for the row at `position` in the setting.
 
     Where no state exists, g is taken at the least residual, and `Existence` is what is violated.
     """
 
-    g: ca.SX
+    position: int
     setting: Setting
     origin: Origin
 
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
-        return self._composed.values(x, p, points)[:, 0]
+        return self.setting.table.values(x, p, points, self.position)
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         z = self.setting.copies.shared(scope, nodes)
-        return self._function(scope.x, scope.p, ca.DM(nodes.T), z).T
+        return self._composed.expression(scope.x, scope.p, ca.DM(nodes.T), z).T
 
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
-        return self.evaluate(x, p, points), self._composed.slopes(x, p, points, By.DESIGN)[:, 0]
+        slopes = self.setting.table.slopes(x, p, points, By.DESIGN, self.position)
+        return self.evaluate(x, p, points), slopes
 
     def design_hessians(self, x: Array, p: Array, points: Array) -> Array:
         return self._hessians(x, p, points, By.DESIGN).reshape(len(points), -1)
@@ -95,26 +101,21 @@ class Implicit(_OnStates):
     def index_model(
         self, x: Array, p: Array, points: Array, multipliers: Array
     ) -> tuple[Array, Array, Array]:
-        slopes = self._composed.slopes(x, p, points, By.INDEX)[:, 0]
+        slopes = self.setting.table.slopes(x, p, points, By.INDEX, self.position)
         hessians = self.less_rows(self._hessians(x, p, points, By.INDEX), x, p, points, multipliers)
         return self.evaluate(x, p, points), slopes, hessians
 
     @cached_property
     def cost(self) -> float:
         """The families share their solves."""
-        return self._composed.cost / max(self.setting.row_count, 1)
+        return self.setting.table.cost / len(self.setting.rows)
 
     def _hessians(self, x: Array, p: Array, points: Array, by: By) -> Array:
         return self._composed.hessians(x, p, points, by, np.ones((len(points), 1)))
 
     @cached_property
     def _composed(self) -> Composed:
-        return Composed(self.setting.states, self.g)
-
-    @cached_property
-    def _function(self) -> ca.Function:
-        domain, z = self.domain, self.setting.system.states
-        return ca.Function("implicit", [domain.x, domain.p, domain.u, z], [ca.densify(self.g)])
+        return Composed(self.setting.states, self.setting.rows[self.position][0])
 
 
 @dataclass(eq=False)
@@ -194,3 +195,21 @@ class Existence(_OnStates):
     @cached_property
     def cost(self) -> float:
         return self.setting.states.cost
+
+
+@dataclass(eq=False)
+class _Largest(SystemFamily):
+    """The largest of the rows at `positions`, for a proof of them all to watch."""
+
+    positions: list[int]
+    setting: Setting
+    origin: Origin
+
+    def evaluate(self, x: Array, p: Array, points: Array) -> Array:
+        return self.setting.table.values(x, p, points, self.positions).max(axis=1)
+
+    def impose(self, scope: Scope, nodes: Array) -> ca.SX:
+        columns = [
+            Implicit(k, self.setting, self.origin).impose(scope, nodes) for k in self.positions
+        ]
+        return reduce(ca.fmax, columns)

@@ -27,7 +27,8 @@ class PointMemo(threading.local):
         self._places: dict[bytes, int] = {}
         self._table = np.zeros((0, width))
 
-    def __call__(self, x: Array, p: Array, points: Array, columns: Any = None) -> Array:
+    def __call__(self, x: Array, p: Array, points: Array, columns: Any = slice(None)) -> Array:
+        """`columns` is one position, a slice, or a list of positions."""
         stamp = x[self._support].tobytes() + p.tobytes()
         if stamp != self._stamp or len(self._places) * self._table.shape[1] > _MOST_NUMBERS:
             self._stamp, self._places = stamp, {}
@@ -37,7 +38,7 @@ class PointMemo(threading.local):
         except KeyError:
             self._add(x, p, points, {key: k for k, key in enumerate(keys)})
             rows = np.fromiter(map(self._places.__getitem__, keys), np.intp, len(keys))
-        return self._table[rows] if columns is None else self._table[rows[:, None], columns]
+        return self._table[rows if isinstance(columns, int | slice) else rows[:, None], columns]
 
     def _add(self, x: Array, p: Array, points: Array, wanted: dict[bytes, int]) -> None:
         new = [key for key in wanted if key not in self._places]

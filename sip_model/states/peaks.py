@@ -27,7 +27,8 @@ def frugal_peaks(
     """None leaves a set to the usual search if it is finite, unbounded, or seems empty.
 
     Families of the same `cost` get the same samples. If there are so many that `is_crowded`, one
-    that is far from active keeps its best sample as its peak.
+    that is far from active keeps its best sample as its peak, as in a quick search does one that
+    is clearly violated.
     """
     domain = family.domain
     if domain.points is not None or not (
@@ -53,7 +54,8 @@ def frugal_peaks(
         return Peaks(points[best], np.array([np.nan]), none)
     # No climb is likely to gain as much as the best tenth of the samples span.
     rise = top - np.sort(values)[-len(values) // 10]
-    if rise == 0 == np.ptp(values) or (is_crowded and top + rise < 0):
+    is_clear = top + rise < 0 or (top > rise and not inquiry.thorough)
+    if np.ptp(values) == 0 or (is_crowded and is_clear):
         return Peaks(points[best], values[best], none)
     most = (4 + len(family.support)) * (4 if inquiry.thorough else 1)
     hills = cloud_hills(cells[0], cells[1], values[: len(samples)], least=1)[:most]

@@ -8,10 +8,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from sip_model.states.composed import Composed
 from sip_model.states.memo import PointMemo
 from sip_model.states.minimax import Choice, Minimax
 from sip_model.states.newton import Mask
-from sip_model.states.sensitivity import By, Composed, States
+from sip_model.states.sensitivity import By, States
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import is_affine
 

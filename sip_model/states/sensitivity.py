@@ -1,4 +1,4 @@
-"""Expressions of the states as functions of x and of points t, and their derivatives.
+"""The states as functions of x and of points t, and their derivatives.
 
 A point t holds the coordinates u of an index value, and then any free recourse v. By the implicit
 function theorem dz/dθ = −J⁻¹·∂F/∂θ. Second derivatives of g(θ, z) are those of g − μ·F along these
@@ -22,6 +22,7 @@ from sip_model.states.branch import Branch
 from sip_model.states.equations import solved
 from sip_model.states.jacobians import Solver
 from sip_model.states.memo import PointMemo
+from sip_model.states.partials import Partials
 from sip_model.states.system import System
 from transcriptions.expressions.batch import Array, Batch, Compiled, Single, dense
 
@@ -102,7 +103,10 @@ class States(Compiled):
             return expression
         return ca.substitute(expression, self.system.indices, self.index)
 
-    def theta(self, by: By) -> ca.SX:
+    def partials(self, rows: ca.SX, z: ca.SX, by: By) -> Partials:
+        return Partials(rows, [self.x, self.p], self.t, z, self._theta(by))
+
+    def _theta(self, by: By) -> ca.SX:
         design = column([self.x[k] for k in self.support.tolist()])
         if by is By.BOTH:
             return ca.vertcat(self.u, design)
@@ -196,8 +200,8 @@ class States(Compiled):
         return cache(memo)
 
     @cached_property
-    def _equations(self) -> Callable[[By], _Partials]:
-        return cache(lambda by: _Partials(self, self.residuals, self.system.states, by))
+    def _equations(self) -> Callable[[By], Partials]:
+        return cache(lambda by: self.partials(self.residuals, self.system.states, by))
 
     @cached_property
     def _design(self) -> Single:
@@ -212,79 +216,3 @@ class States(Compiled):
 def _regular(table: Array, exist: NDArray[np.bool_]) -> Array:
     """Zeros for the points at which the states are missing, or have no derivative."""
     return np.where((exist & np.isfinite(table).all(axis=1))[:, None], table, 0.0)
-
-
-class Composed:
-    """A column of `rows` in (x, p, t, z), with the states z following x and t."""
-
-    def __init__(self, states: States, rows: ca.SX) -> None:
-        self._states, self._which = states, held(states.system.states, rows)
-        z = column([states.symbols[k] for k in self._which])
-        self._values = Batch([states.x, states.p], [z, states.t], [dense(rows)])
-        self._partials = cache(lambda by: _Partials(states, rows, z, by))
-        self.cost = self._values.cost + states.cost
-
-    def values(self, x: Array, p: Array, t: Array) -> Array:
-        return self._values(x, p, self._states.values(x, p, t, self._which), t)[0]
-
-    def slopes(self, x: Array, p: Array, t: Array, by: By) -> Array:
-        """With the axes (point, row, entry of θ)."""
-        partials, z = self._partials(by), self._states.values(x, p, t, self._which)
-        slopes = partials.by_theta(x, p, t, z)
-        if len(self._which):
-            slopes += partials.by_states(x, p, t, z) @ self._states.slopes(x, p, t, by, self._which)
-        return slopes
-
-    def hessians(self, x: Array, p: Array, t: Array, by: By, weights: Array) -> Array:
-        """Of the sum of the rows, with one row of `weights` a point."""
-        states, partials = self._states, self._partials(by)
-        z = states.values(x, p, t, self._which)
-        if not len(self._which):
-            return partials.hessian(x, p, t, z, weights, np.zeros((len(t), 0, partials.width)))
-        pull = np.zeros((len(t), states.size))
-        pull[:, self._which] = np.einsum("ki,kij->kj", weights, partials.by_states(x, p, t, z))
-        own = partials.hessian(x, p, t, z, weights, states.slopes(x, p, t, by, self._which))
-        return own + states.curvature(x, p, t, by, pull)
-
-
-class _Partials:
-    """Derivatives of rows in which the states `z` are symbols of their own."""
-
-    def __init__(self, states: States, rows: ca.SX, z: ca.SX, by: By) -> None:
-        self._rows, self._z, self._theta = rows, z, states.theta(by)
-        self._shared, self._varying = [states.x, states.p], [z, states.t]
-        self.width = int(self._theta.numel())
-
-    def by_theta(self, x: Array, p: Array, t: Array, z: Array) -> Array:
-        return self._by_theta(x, p, z, t)[0].reshape(len(t), self._rows.numel(), self.width)
-
-    def by_states(self, x: Array, p: Array, t: Array, z: Array) -> Array:
-        return self._by_states(x, p, z, t)[0].reshape(len(t), self._rows.numel(), z.shape[1])
-
-    def hessian(
-        self, x: Array, p: Array, t: Array, z: Array, weights: Array, slopes: Array
-    ) -> Array:
-        """Of the weighted sum of the rows, along the directions (dθ, slopes·dθ)."""
-        batch, (left, right) = self._second
-        identity = np.broadcast_to(np.eye(self.width), (len(t), self.width, self.width))
-        directions = np.concatenate([identity, slopes], axis=1)
-        nonzeros = batch(x, p, z, t, weights)[0]
-        return (directions[:, left] * nonzeros[:, :, None]).swapaxes(1, 2) @ directions[:, right]
-
-    def _jacobian(self, symbols: ca.SX) -> Batch:
-        return Batch(self._shared, self._varying, [dense(ca.jacobian(self._rows, symbols).T)])
-
-    @cached_property
-    def _by_theta(self) -> Batch:
-        return self._jacobian(self._theta)
-
-    @cached_property
-    def _by_states(self) -> Batch:
-        return self._jacobian(self._z)
-
-    @cached_property
-    def _second(self) -> tuple[Batch, Array]:
-        weights = ca.SX.sym("weight", self._rows.numel())
-        hessian = ca.hessian(ca.dot(weights, self._rows), ca.vertcat(self._theta, self._z))[0]
-        places = np.array(hessian.sparsity().get_triplet(), dtype=np.intp)
-        return Batch(self._shared, [*self._varying, weights], [hessian]), places

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from sip_model.inputs.values import column
+from sip_model.states.composed import RowTable
 from sip_model.states.copies import Copies
 from sip_model.states.policy import Policy
 from sip_model.states.sensitivity import States
@@ -17,8 +19,10 @@ from sip_model.states.system import System
 from sip_model.worst_case.search.cloud import scatter
 from transcriptions.expressions.batch import Array, Compiled
 from transcriptions.expressions.operations import JUMPS, switching
-from transcriptions.problem import Domain, ForAll
+from transcriptions.problem import Domain, ForAll, Origin
 
+# Newton's method takes about this many operations for any number of points.
+_LEAST_SOLVE = 3e6
 _USUAL_NODES = 24
 _FEWEST_NODES = 4
 # The first NLP should have no more rows and copies than this.
@@ -27,13 +31,20 @@ _MOST_FIRST_ROWS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Setting(Compiled):
+    """`rows` has the expression and the origin of each `Implicit` family, once all are made."""
+
     system: System
     domain: Domain
+    rows: list[tuple[ca.SX, Origin]] = field(default_factory=list)
 
     @cached_property
     def states(self) -> States:
         domain = self.domain
         return States(self.system, domain.x, domain.p, domain.u, domain.index)
+
+    @cached_property
+    def table(self) -> RowTable:
+        return RowTable(self.states, column([g for g, _ in self.rows]))
 
     @cached_property
     def copies(self) -> Copies:
@@ -78,6 +89,11 @@ class SystemFamily(Compiled, ForAll):
     @cached_property
     def is_exact_at_nodes(self) -> bool:
         return True
+
+    @cached_property
+    def overhead(self) -> float:
+        """The families share the solves at a new x."""
+        return _LEAST_SOLVE / (1 + len(self.setting.rows)) + self.cost
 
     def first_nodes(self, x: Array, p: Array) -> Array | None:
         """Few, since each costs a copy of the states, and the same for all of the families."""

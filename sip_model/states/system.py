@@ -38,7 +38,6 @@ class System:
     branch: Branch | None
     controls: Controls
     constraints: ca.SX
-    is_equality: Array
     objectives: ca.SX
 
     @property

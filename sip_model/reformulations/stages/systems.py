@@ -68,7 +68,8 @@ class _Kinds:
         if not self._states & keys_in(g):
             return explicit(g, indices, domain, origin)
         setting = self._setting(domain)
-        return Implicit(setting.states.charted(g), setting, origin)
+        setting.rows.append((setting.states.charted(g), origin))
+        return Implicit(len(setting.rows) - 1, setting, origin)
 
     def existence(self, g: ca.SX, indices: ca.SX, domain: Domain, origin: Origin) -> ForAll:
         return Existence(self._setting(domain), origin)
@@ -169,7 +170,7 @@ def _system(
     starts = np.array([v.start for v in group.free])
     controls = Controls(column([v.symbol for v in group.free]), lower, upper, starts)
     rows = [
-        replace(row, expression=sign * row.expression)
+        sign * row.expression
         for statement in constraints
         for row in statement.rows
         for sign in (1, -1)[: 1 + row.is_equality]
@@ -179,8 +180,7 @@ def _system(
         indices=column([index.symbol for index in indices]),
         branch=_branch(declared, group, indices, controls) if group.stages else None,
         controls=controls,
-        constraints=stacked(rows),
-        is_equality=np.array([row.is_equality for row in rows], dtype=bool),
+        constraints=column(rows),
         objectives=stacked(goal.rows if goal else []),
     )
 
