@@ -100,13 +100,14 @@ class State(Dependent):
 
 @dataclass(frozen=True, eq=False)
 class Recourse(Dependent):
-    """A polynomial of `order` in the indices that it `observes`, or with None any function.
+    """A polynomial of `order` in what it `observes`, or with None any function of that.
 
-    `observes` is None for all of the model's indices, also those that are declared later.
+    `observes` is a column of expressions in the indices, or None for all of the model's
+    indices, also those that are declared later.
     """
 
     order: int | None
-    observes: tuple[Index, ...] | None
+    observes: ca.SX | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from sip_model.errors import explains_options, user_line
-from sip_model.inputs.values import InputError, as_expression, blaming
+from sip_model.inputs.values import InputError, as_expression, blaming, column
 from sip_model.modelling.builder import Builder, bounds_and_start
-from sip_model.modelling.declarations import Index, Recourse, State, declarations_in
+from sip_model.modelling.declarations import Index, Parameter, Recourse, State, declarations_in
 
 
 class SecondStage(Builder):
@@ -47,7 +47,8 @@ class SecondStage(Builder):
         Args:
             order: 0, 1 or 2 makes it a full polynomial of that degree. None allows any value for
                 each value of the indices.
-            observes: the list of indices that it may depend on. By default, all.
+            observes: the list of indices that it may depend on; by default all. Entries of an
+                index, and expressions of them, will do too.
         """
         with blaming(f"Recourse {name!r}"):
             size = self._new_shape(name, shape)
@@ -61,18 +62,17 @@ class SecondStage(Builder):
         self._declared = replace(self._declared, recourse=(*self._declared.recourse, recourse))
         return self._register(recourse)
 
-    def _observed(self, observes: Any) -> tuple[Index, ...]:
-        found = set()
+    def _observed(self, observes: Any) -> ca.SX:
+        columns = []
         for item in observes if isinstance(observes, list | tuple) else [observes]:
-            if isinstance(item, str):
-                item = self._declared.named(item).symbol
-            symbol = as_expression(item, "what it observes")
-            owners = declarations_in(symbol, self._owners)
-            are_indices = symbol.is_valid_input() and all(isinstance(o, Index) for o in owners)
-            if not are_indices or symbol.numel() != sum(o.symbol.numel() for o in owners):
-                raise InputError(
-                    f"it observes {symbol}, but can observe only whole indices, as returned by "
-                    "m.index: declare what is observed apart as an index of its own"
-                )
-            found |= owners
-        return tuple(index for index in self._declared.indices if index in found)
+            named = self._declared.named(item).symbol if isinstance(item, str) else item
+            columns.append(ca.vec(as_expression(named, "what it observes")))
+            for owner in declarations_in(columns[-1], self._owners):
+                if not isinstance(owner, Index | Parameter):
+                    raise InputError(
+                        f"it observes {owner.name!r}, but can observe only indices, their entries "
+                        "and expressions of those"
+                    )
+            if not ca.symvar(columns[-1]) and columns[-1].numel():
+                raise InputError(f"it observes the number {item}: list the indices' own symbols")
+        return column(columns)

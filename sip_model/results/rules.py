@@ -20,7 +20,7 @@ from transcriptions.problem import Problem
 class Rule:
     """The recourse constant + linear @ y + y @ quadratic @ y.
 
-    y holds the observed indices side by side, in the order of their declaration.
+    y holds what it observes side by side: by default all indices, as they were declared.
 
     Attributes:
         constant: in the shape of the recourse.

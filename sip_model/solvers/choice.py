@@ -32,7 +32,8 @@ def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:
     families = nlp.problem.families
     entries = sum(len(s.nodes) * len(families[s.position].support) for s in nlp.samples)
     is_sparse = size > 50 and entries < 0.1 * size * rows
-    if nlp.is_discretization and is_small and not is_sparse:
+    is_smooth = not any(family.must_be_imposed for family in families)
+    if nlp.is_discretization and is_small and is_smooth and not is_sparse:
         answer = solve_by_sqp(nlp, seconds)
         if answer.exit is not Exit.FAILED:
             return answer

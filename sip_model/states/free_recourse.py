@@ -117,6 +117,10 @@ class FreeRecourse(SystemFamily):
         return True
 
     @cached_property
+    def must_be_imposed(self) -> bool:
+        return True
+
+    @cached_property
     def _pieces(self) -> NDArray[np.bool_]:
         return self.setting.policy.is_objective == self.origin.bounds_objective
 

@@ -36,9 +36,9 @@ class Partials:
     def pull(self, x: Array, p: Array, t: Array, z: Array, weights: Array) -> Array:
         """The gradient in z of the weighted sum of the rows."""
         batch, (columns, rows) = self._by_states
-        pull = np.zeros(z.shape)
-        np.add.at(pull, (slice(None), columns), batch(x, p, z, t)[0] * weights[:, rows])
-        return pull
+        pull = np.zeros(z.shape[::-1])
+        np.add.at(pull, columns, (batch(x, p, z, t)[0] * weights[:, rows]).T)
+        return pull.T
 
     def hessian(
         self, x: Array, p: Array, t: Array, z: Array, weights: Array, slopes: Array

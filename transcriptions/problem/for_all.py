@@ -246,6 +246,11 @@ class ForAll(ABC):
         return False
 
     @cached_property
+    def must_be_imposed(self) -> bool:
+        """Whether g has kinks in x that `impose` resolves, as the value of a linear program has."""
+        return False
+
+    @cached_property
     def index_slope(self) -> Callable[[Array, Array], Array] | None:
         """(x, p) → the gradient in u, if g is known to be affine in u."""
         return None
@@ -316,6 +321,7 @@ class _Restated(ForAll):
         self.support = np.union1d(old.support, self._slope.nonzero()[0]).astype(np.intp)
         self.jumping, self.cost, self.is_linear = old.jumping, old.cost, old.is_linear
         self.is_lifted, self.is_exact_at_nodes = old.is_lifted, old.is_exact_at_nodes
+        self.must_be_imposed = old.must_be_imposed
         self.overhead, self.evidence = old.overhead, old.evidence
         self._places = self.support.searchsorted(old.support)
 

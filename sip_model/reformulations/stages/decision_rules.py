@@ -11,7 +11,7 @@ from sip_model.errors import ModelError
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Declarations, Index, Recourse, Variable
 from sip_model.reformulations.stages.geometry import frame
-from sip_model.reformulations.stages.rewriting import Formula, bounds_of, substituted
+from sip_model.reformulations.stages.rewriting import Formula, bounds_of, indices_in, substituted
 
 # Setting up a rule with more coefficients than this would take minutes.
 _MOST_COEFFICIENTS = 50_000
@@ -19,7 +19,7 @@ _MOST_COEFFICIENTS = 50_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Polynomial(Formula):
-    """constant + linear·e + quadratic·(eᵢ·eⱼ for i ≤ j), in e = (indices − center)/half_width.
+    """constant + linear·e + quadratic·(eᵢ·eⱼ for i ≤ j), in e = (observed − center)/half_width.
 
     `coefficients` are those three variables, or as many as the order needs.
     """
@@ -35,8 +35,8 @@ def decision_rules(declared: Declarations) -> Declarations:
     rules = [
         _polynomial(declared, recourse, observed)
         for recourse in declared.recourse
-        for observed in [declared.indices if recourse.observes is None else recourse.observes]
-        if recourse.order is not None or not observed
+        for observed in [observed_by(declared, recourse)]
+        if recourse.order is not None or not observed.numel()
     ]
     if not rules:
         return declared
@@ -56,19 +56,24 @@ def decision_rules(declared: Declarations) -> Declarations:
     return substituted(declared, ca.vcat(symbols), ca.vcat(expressions))
 
 
-def _polynomial(
-    declared: Declarations, recourse: Recourse, observed: tuple[Index, ...]
-) -> Polynomial:
-    order = recourse.order if recourse.order and observed else 0
-    observed = observed if order else ()
-    center, half_width = _frame(declared, observed)
+def observed_by(declared: Declarations, recourse: Recourse) -> ca.SX:
+    if recourse.observes is not None:
+        return recourse.observes
+    return column([index.symbol for index in declared.indices])
+
+
+def _polynomial(declared: Declarations, recourse: Recourse, observed: ca.SX) -> Polynomial:
+    order = recourse.order if recourse.order and observed.numel() else 0
+    observed = observed if order else ca.SX(0, 1)
+    indices = indices_in(declared, observed)
+    center, half_width = _frame(declared, observed, indices)
     dim, size = center.numel(), len(recourse.start)
     if (count := size * (1, dim + 1, (dim + 1) * (dim + 2) // 2)[order]) > _MOST_COEFFICIENTS:
         raise ModelError(
             f"Recourse {recourse.name!r} at {recourse.line}: its rule has {count:,} coefficients, "
             f"and the limit is {_MOST_COEFFICIENTS:,}. Lower its order, or let it observe less."
         )
-    e = (column([index.symbol for index in observed]) - center) / half_width
+    e = (observed - center) / half_width
     monomials = [ca.SX(1), e][: order + 1]
     if order == 2:
         first, second = np.triu_indices(dim)
@@ -81,7 +86,7 @@ def _polynomial(
     return Polynomial(
         recourse.flat,
         sum(ca.mtimes(variable.symbol, terms) for variable, terms in products),
-        observed,
+        indices,
         recourse=recourse,
         coefficients=tuple(coefficients),
         center=center,
@@ -89,14 +94,21 @@ def _polynomial(
     )
 
 
-def _frame(declared: Declarations, observed: tuple[Index, ...]) -> tuple[ca.SX, ca.SX]:
+def _frame(
+    declared: Declarations, observed: ca.SX, indices: tuple[Index, ...]
+) -> tuple[ca.SX, ca.SX]:
     """A set that moves is taken as it is at the start, so that the rule stays linear."""
-    frames = [frame(index) for index in observed]
-    both = ca.horzcat(column([f[0] for f in frames]), column([f[1] for f in frames]))
-    if any(index.moves for index in observed):
+    if not observed.numel():
+        return observed, observed
+    frames, y = [frame(index) for index in indices], column([index.symbol for index in indices])
+    spread = ca.mtimes(ca.fabs(ca.jacobian(observed, y)), column([f[1] for f in frames]))
+    both = ca.substitute(
+        ca.densify(ca.horzcat(observed, spread)), y, column([f[0] for f in frames])
+    )
+    if any(index.moves for index in indices):
         x = column([variable.flat for variable in declared.variables])
         both = ca.substitute(both, x, ca.SX(np.concatenate([v.start for v in declared.variables])))
-    return both[:, 0], both[:, 1]
+    return both[:, 0], ca.if_else(both[:, 1] > 0, both[:, 1], 1.0)
 
 
 def _coefficients(recourse: Recourse, degree: int, count: int, is_bounded: bool) -> Variable:

@@ -35,7 +35,7 @@ def typical(index: Index, seed: int) -> ca.SX:
 
 
 def frame(index: Index) -> tuple[ca.SX, ca.SX]:
-    """The centre and the half-widths of about the box around the set. No half-width is 0."""
+    """The centre and the half-widths of about the box around the set."""
     low, high = ca.SX(np.inf), ca.SX(-np.inf)
     for cell in index.cells:
         points = _samples(cell)
@@ -46,7 +46,7 @@ def frame(index: Index) -> tuple[ca.SX, ca.SX]:
         slopes = _charted(cell, ca.jacobian(cell.index, cell.u), (lower + upper) / 2)
         half = ca.mtimes(ca.fabs(slopes), ca.DM((upper - lower) / 2)) if len(lower) else 0
         low, high = ca.fmin(low, middle - half), ca.fmax(high, middle + half)
-    return (low + high) / 2, ca.if_else(high > low, (high - low) / 2, 1.0)
+    return (low + high) / 2, (high - low) / 2
 
 
 def is_convex(index: Index) -> bool:

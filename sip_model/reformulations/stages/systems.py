@@ -12,6 +12,7 @@ from sip_model.errors import ModelError
 from sip_model.inputs.comparisons import Row
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Declarations, Index, Recourse, Statement, explicit
+from sip_model.reformulations.stages.decision_rules import observed_by
 from sip_model.reformulations.stages.geometry import is_convex, landmarks
 from sip_model.reformulations.stages.matching import Unknown
 from sip_model.reformulations.stages.nominal import pinned
@@ -150,8 +151,9 @@ def _groups(
 def _require_full_view(declared: Declarations, group: _Group, indices: Sequence[Index]) -> None:
     for owner in {unknown.owner for unknown in group.free}:
         assert isinstance(owner, Recourse)
-        observed = declared.indices if owner.observes is None else owner.observes
-        if hidden := [index for index in indices if index not in observed]:
+        observed = ca.densify(observed_by(declared, owner)).nonzeros()
+        seen = {entry.element_hash() for entry in observed}
+        if hidden := [index for index in indices if not seen.issuperset(index.hashes)]:
             raise ModelError(
                 f"Recourse {owner.name!r} at {owner.line}: with order=None it must observe every "
                 f"index of its constraints, but it doesn't observe {hidden[0].name!r}. Give it a "
