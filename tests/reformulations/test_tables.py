@@ -87,6 +87,23 @@ def test_a_table_of_variables_in_two_dimensions(m):
     assert solution.proven and solution.objective == approx((0.5**2 + 0.25**2) / 8, abs=2e-6)
 
 
+def test_an_optimum_on_a_break(m):
+    table = ca.interpolant("table", "linear", [COARSE], np.sin(5 * COARSE))
+    x, level, t = m.variable("x", lb=0.1, ub=0.9), m.variable("level"), m.index("t", UNIT)
+    m.maximize(level)
+    m.subject_to(level <= table(x) * (1 + (t - 0.4) ** 2))
+    solution = m.solve()
+    assert solution.proven and solution.objective == approx(np.sin(1.5), abs=2e-6)
+
+
+def test_a_table_of_variables_in_an_integral(m):
+    table = ca.interpolant("table", "linear", [[0, 0.5, 1]], 1)
+    c, t = m.variable("c", 3), m.index("t", UNIT)
+    m.minimize(ca.sumsqr(c))
+    m.subject_to(m.integral(table(t, c), t) >= 1)
+    assert m.solve().objective == approx(1 / (0.25**2 + 0.5**2 + 0.25**2), rel=1e-5)
+
+
 def test_the_grid_is_a_variable(m):
     knot, t = m.variable("knot", lb=0.1, ub=0.9, init=0.3), m.index("t", UNIT)
     grid = ca.vertcat(0, knot, 1)

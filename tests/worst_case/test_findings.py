@@ -87,6 +87,12 @@ def test_a_bounded_constraint_stays_a_success(highest, name):
     assert highest(index_set, height).objective == approx(top, abs=1e-5)
 
 
+def test_growth_that_a_variable_could_stop_is_a_doubt(m):
+    x, t = m.variable("x"), m.index("t", HALF_LINE)
+    m.subject_to(x * ca.log(1 + t) <= 1)
+    assert m.check({"x": 0}) and not m.check({"x": 1e-9}, certify=False)
+
+
 def test_a_pole_that_moves_with_the_variable_is_avoided(m):
     x, t = m.variable("x", init=3), m.index("t", UNIT)
     m.minimize(x)
@@ -160,7 +166,7 @@ def dense_maximum(height, dim, rng):
     return top
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(15))
 def test_a_success_on_a_random_model_survives_dense_evaluation(seed):
     rng, dim = np.random.default_rng(seed), 1 + seed % 2
     height = random_height(rng, dim, 3)

@@ -12,6 +12,10 @@ from transcriptions.expressions.tables import Table
 MOST_ENTRIES = 10_000
 # A value's weight in a spline's coefficient falls geometrically with the distance between them.
 _NEGLIGIBLE = 1e-17
+# Each hinge may become a variable and two rows of the NLP.
+_MOST_HINGES = 300
+# Terms this many times the table's values cost four of its sixteen digits.
+_MOST_CANCELLING = 1e4
 
 
 def spline_sum(table: Table, inputs: ca.SX) -> ca.SX:
@@ -29,6 +33,27 @@ def spline_sum(table: Table, inputs: ca.SX) -> ca.SX:
         first, last = table.breaks(axis)[[0, -1]]
         sums = ca.if_else(ca.logic_and(first <= point[axis], point[axis] <= last), sums, 0)
     return sums
+
+
+def hinge_sum(table: Table, t: ca.SX) -> ca.SX | None:
+    """A short linear table in one dimension as a line plus multiples of max(t − break, 0).
+
+    Each multiple's sign shows which way its kink bends, so an NLP can state it by smooth rows. None
+    for any other table, and where the multiples would cancel and lose digits.
+    """
+    if table.dim > 1 or not table.extrapolates or table.size > _MOST_HINGES:
+        return None
+    if table.knots is None or (values := table.coefficients) is None:
+        return None
+    breaks = table.breaks(0)
+    slopes = np.diff(values, axis=0) / np.diff(breaks)[:, None]
+    bends = np.diff(slopes, axis=0, prepend=0)
+    if (
+        np.ptp(breaks) * np.abs(bends).sum(axis=0) > _MOST_CANCELLING * np.ptp(values, axis=0)
+    ).any():
+        return None
+    hinges = ca.vertcat(t - breaks[0], *(ca.fmax(t - place, 0) for place in breaks[1:-1]))
+    return ca.DM(values[0]) + ca.DM(bends.T) @ hinges
 
 
 def _passed_knots(table: Table, grid: ca.SX) -> list[ca.SX]:

@@ -122,8 +122,7 @@ class Bounder:
             bounds[(sides[0] > sides[1]).any(axis=0)] = -np.inf
             scores *= np.fmin((sides[1] - sides[0]) / (2 * radius), 1.0) ** 2
 
-        signs = known.ranges[:, tape.signs]
-        is_open = np.vstack([np.zeros(boxes.size, dtype=bool), signs[0] < signs[1]])
+        is_open = np.vstack([np.zeros(boxes.size, dtype=bool), tape.open_signs(known.ranges)])
         result = Boxes(sides, boxes.cases, bounds, scores)
         return Bounded(result, cut_bound, is_open.argmax(axis=0) - 1, np.isnan(natural), peaks)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,6 +83,31 @@ class Tape:
         signs = [step for step in self.steps if step.operation == "sign"]
         self.signs = np.array([k for s in signs for k in range(self.size)[s.slots]], dtype=np.intp)
         self.compared = np.array([k for s in signs for k in s.sources[:, 0]], dtype=np.intp)
+
+    def open_signs(self, ranges: Interval) -> Mask:
+        """Which of `signs` are undecided in a way that matters. On t ≥ 0, t < 0 is false whether
+        the sign of t is 0 or 1."""
+        if not len(self.signs):
+            return np.zeros((0, ranges.shape[2]), dtype=bool)
+        signs, users = self._uses_of_signs
+        matters = np.zeros((len(self.signs), ranges.shape[2]), dtype=bool)
+        np.logical_or.at(matters, signs, ~(ranges[0, users] == ranges[1, users]))
+        matters[np.setdiff1d(np.arange(len(self.signs)), signs)] = True
+        return np.asarray((ranges[0, self.signs] < ranges[1, self.signs]) & matters)
+
+    @cached_property
+    def _uses_of_signs(self) -> tuple[Slots, Slots]:
+        """Pairs of a position in `signs` and a slot that reads that sign."""
+        positions = np.full(self.size, -1)
+        positions[self.signs] = np.arange(len(self.signs))
+        pairs = [np.zeros((2, 0), dtype=np.intp)]
+        for step in self.steps:
+            rows, columns = np.nonzero(positions[step.sources] >= 0)
+            pairs.append(
+                np.array([positions[step.sources[rows, columns]], step.slots.start + rows])
+            )
+        signs, users = np.hstack(pairs)
+        return signs, users
 
     def _step(self, graph: Graph, positions: list[int]) -> Step:
         nodes, start = [graph.nodes[k] for k in positions], len(self.slot_of)

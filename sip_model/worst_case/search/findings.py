@@ -11,9 +11,10 @@ from sip_model.worst_case.search.growth import find_growth
 from sip_model.worst_case.search.poles import find_singularity, hazards_of
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import ForAll, Peaks, Problem
+from transcriptions.problem.projection import project
 
 POLE = "has a pole"
-GROWTH = "grows without bound towards the far end of its set"
+GROWTH = "grows without bound far out on its set"
 
 # A peak this high may be a climb into a pole.
 _SUSPICIOUS = 1e6
@@ -25,37 +26,55 @@ class Findings:
 
     def __init__(self, problem: Problem, family: ForAll) -> None:
         self._problem, self._family = problem, family
-        self._is_cleared = False
+        # Where the last look found a singular point; no row if it found none.
+        self._last: Array | None = None
+        self._for_every_x: Peaks | None = None
 
-    def added_to(
-        self, peaks: Peaks, x: Array, samples: Callable[[], Array], thorough: bool
+    def around(
+        self, search: Callable[[], Peaks], samples: Callable[[], Array], x: Array, thorough: bool
     ) -> Peaks:
-        """A singular point replaces the peaks, with the value NaN, and growth is their `doubt`.
+        """The peaks of `search`, or in their place a singular point with the value NaN.
 
-        Once no singular point was found, quick searches look again only at a very high peak.
+        Growth that no x can stop counts as singular, and other growth is the peaks' `doubt`. Once a
+        look has found nothing, quick searches look again only at a very high peak.
         """
         family, p = self._family, self._problem.parameter_values
-        if family.domain.points is not None or not peaks.top > -np.inf:
-            return peaks
-        if thorough or not self._is_cleared or peaks.top > _SUSPICIOUS:
-            singular = self._singular(peaks, x, samples)
-            self._is_cleared = singular is None
-            if singular is not None:
+        if family.domain.points is not None:
+            return search()
+        if self._for_every_x is not None:
+            return self._for_every_x
+        is_first = self._last is None
+        if self._last is None or len(self._last):
+            known = np.zeros((0, family.domain.dim)) if self._last is None else self._last
+            if (singular := self._singular(known, samples, x)) is not None:
                 return singular
-        if thorough and find_growth(family, x, p, peaks.points) is not None:
-            return replace(peaks, is_settled=False, doubt=GROWTH)
-        return peaks
+        if not (peaks := search()).top > -np.inf:
+            return peaks
+        if thorough or peaks.top > _SUSPICIOUS:
+            peaks = self._singular(peaks.points[:_PEAK_STARTS], samples, x) or peaks
+        if not (peaks.top < np.inf and (thorough or is_first)):
+            return peaks
+        if (growth := find_growth(family, x, p, peaks.points)) and growth.is_inevitable:
+            self._for_every_x = self._undefined_at(growth.point, GROWTH)
+            return self._for_every_x
+        return replace(peaks, is_settled=False, doubt=GROWTH) if growth and thorough else peaks
 
-    def _singular(self, peaks: Peaks, x: Array, samples: Callable[[], Array]) -> Peaks | None:
+    def _singular(self, starts: Array, samples: Callable[[], Array], x: Array) -> Peaks | None:
         family, p = self._family, self._problem.parameter_values
+        self._last = starts[:0]
         if (hazards := hazards_of(self._problem, family)) is None:
             return None
-        starts = peaks.points[:_PEAK_STARTS]
+        if len(starts) and family.domain.moves:
+            starts, is_inside = project(family.domain, x, p, starts)
+            starts = starts[is_inside]
         if len(others := samples()):
             chosen = np.random.default_rng(0).integers(len(others), size=_SAMPLE_STARTS)
             starts = np.vstack([starts, others[chosen]])
         if (found := find_singularity(family, hazards, x, p, starts)) is None:
             return None
-        multipliers = np.zeros((1, family.domain.row_count))
-        doubt = POLE if found.is_pole else ""
-        return Peaks(found.point[None], np.array([np.nan]), multipliers, doubt=doubt)
+        self._last = found.point[None]
+        return self._undefined_at(found.point, POLE if found.is_pole else "")
+
+    def _undefined_at(self, point: Array, cause: str) -> Peaks:
+        multipliers = np.zeros((1, self._family.domain.row_count))
+        return Peaks(point[None], np.array([np.nan]), multipliers, doubt=cause)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
+from sip_model.worst_case.search.axes import HORIZON
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, ForAll
-from transcriptions.problem.projection import row_excess
+from transcriptions.problem.projection import project, row_excess
 
 # Four samples a decade, as far as floats go. The step is irrational, to meet a wave at all phases.
 _DISTANCES = 10.0 ** np.arange(1, 300, 0.25 * 2**0.05)
@@ -24,21 +26,37 @@ _MOST_WORK = 2e7
 _MOST_RAYS = 64
 
 
-def find_growth(family: ForAll, x: Array, p: Array, starts: Array) -> Array | None:
-    """A far point on a ray along which g grows steadily. Rays leave from the first of `starts`."""
+class Growth(NamedTuple):
+    """g grows steadily towards the far `point`. If it `is_inevitable`, it does so for every x."""
+
+    point: Array
+    is_inevitable: bool
+
+
+def find_growth(family: ForAll, x: Array, p: Array, starts: Array) -> Growth | None:
+    """Along a ray from the first of `starts`."""
     domain = family.domain
     if np.isfinite(domain.upper - domain.lower).all() or not len(starts):
         return None
     most = min(max(int(_MOST_WORK / (len(_DISTANCES) * (family.cost + domain.dim))), 2), _MOST_RAYS)
     with np.errstate(all="ignore"):
+        base = _base(domain, x, p, starts[0])
         for direction in _directions(domain, starts)[:most]:
-            ray = starts[0] + _DISTANCES[:, None] * direction
+            ray = base + _DISTANCES[:, None] * direction
             if domain.row_count:
                 is_inside = row_excess(domain, domain.row_values(x, p, ray)[0]) <= 0
                 ray = ray[np.logical_and.accumulate(is_inside)]
-            if len(ray) > _LEAST_REACH and (far := _grows(family, x, p, ray)) is not None:
-                return far
+            if len(ray) > _LEAST_REACH and (growth := _grows(family, x, p, ray)) is not None:
+                return growth
     return None
+
+
+def _base(domain: Domain, x: Array, p: Array, start: Array) -> Array:
+    """A start that is already far out would hide the first part of a ray, so it is drawn in."""
+    home = np.clip(0.0, domain.lower, domain.upper)
+    is_far = np.isinf(domain.upper - domain.lower) & (np.abs(start - home) > HORIZON)
+    near, is_inside = project(domain, x, p, np.where(is_far, home, start)[None])
+    return near[0] if is_inside[0] else start
 
 
 def _directions(domain: Domain, starts: Array) -> list[Array]:
@@ -52,11 +70,11 @@ def _directions(domain: Domain, starts: Array) -> list[Array]:
     ]
     diagonals = itertools.islice(itertools.combinations(sides, 2), _MOST_RAYS)
     found = [*starts[:4].clip(least, most), *sides, *(a + b for a, b in diagonals)]
-    units = [way / np.abs(way).max() + 0.0 for way in found if way.any()]
+    units = [way / np.abs(way).max() + 0.0 for way in found if 0 < np.abs(way).max() < np.inf]
     return list({way.tobytes(): way for way in units}.values())
 
 
-def _grows(family: ForAll, x: Array, p: Array, ray: Array) -> Array | None:
+def _grows(family: ForAll, x: Array, p: Array, ray: Array) -> Growth | None:
     values = family.evaluate(x, p, ray)
     # Beyond an overflow, the values say nothing.
     count = int(np.logical_and.accumulate(np.isfinite(values)).sum())
@@ -73,6 +91,10 @@ def _grows(family: ForAll, x: Array, p: Array, ray: Array) -> Array | None:
     # A g that levels off only very far out has stopped rising by the end.
     if values[count * 7 // 8 : count].max() <= values[: count * 5 // 8].max():
         return None
-    terms = np.abs(family.linearize(x, p, ray[tops[1:]])[1]) @ np.abs(x[family.support])
-    noise = _ROUNDING * np.fmax(np.abs(heights[1:]), terms)
-    return ray[tops[-1]] if (rises > noise).all() else None
+    slopes = np.abs(family.linearize(x, p, ray[tops])[1])
+    noise = _ROUNDING * np.fmax(np.abs(heights), slopes @ np.abs(x[family.support]))
+    if not (rises > noise[1:]).all():
+        return None
+    # Where the coefficients of x don't grow, it is the part without x that does.
+    is_inevitable = (slopes <= slopes[0]).all() and family.is_linear and not family.domain.moves
+    return Growth(ray[tops[-1]], bool(is_inevitable))

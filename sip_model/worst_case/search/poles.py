@@ -23,6 +23,8 @@ _EPSILON = 2.0**-52
 _STARTS = 6
 # Operations for one Newton step from all starts. With 100 steps that is a fraction of a second.
 _MOST_WORK = 5e5
+# The tangent of a square root meets zero twice as far away as the root itself does.
+_REACH = 2.5
 # A double zero is approached by halving, which takes 53 steps to exhaust a float.
 _MOST_STEPS = 100
 # A step that doesn't reduce the hazard by this factor is halved, at most `_PATIENCE` times running.
@@ -85,6 +87,8 @@ def find_singularity(
 
     A pole at which g falls to −∞ is none, nor is the edge of a root's domain where the set ends.
     """
+    if not len(starts):
+        return None
     with np.errstate(all="ignore"):
         for zero in _zeros(hazards.batch, family.domain, x, p, starts):
             if (found := _harm(family, hazards, x, p, zero)) is not None:
@@ -96,13 +100,17 @@ def _zeros(hazards: Batch, domain: Domain, x: Array, p: Array, starts: Array) ->
     room = max(int(_MOST_WORK / (hazards.cost + hazards.function.nnz_out())), 1)
     starts = starts[: 8 * room]
     values, slopes = hazards(x, p, starts)
-    lengths = np.linalg.norm(slopes.reshape(*values.shape, -1) * _sizes(domain, starts), axis=2)
+    slopes = slopes.reshape(*values.shape, -1)
+    lengths = np.linalg.norm(slopes * _sizes(domain, starts), axis=2)
     distances = np.where(values == 0, 0.0, np.nan_to_num(np.abs(values) / lengths, nan=np.inf))
     # The nearest starts lead to the same zero, so others are taken from all along the ranking.
     ranks = np.unique(np.geomspace(1, len(starts), _STARTS).astype(int) - 1)
     rows = distances.argsort(axis=0, kind="stable")[ranks].ravel()[:room]
     which = np.tile(np.arange(values.shape[1]), len(ranks))[:room]
-    points, directions, left = _newton(hazards, domain, x, p, starts[rows], which)
+    is_hopeful = _is_within_reach(domain, starts[rows], values[rows, which], slopes[rows, which])
+    if not len(which := which[is_hopeful]):
+        return
+    points, directions, left = _newton(hazards, domain, x, p, starts[rows[is_hopeful]], which)
     seen = set()
     for k in np.flatnonzero(left <= 1e-3 * np.abs(values[:, which]).max(axis=0, initial=0.0)):
         if (key := (which[k], points[k].astype(np.float32).tobytes())) not in seen:
@@ -110,6 +118,12 @@ def _zeros(hazards: Batch, domain: Domain, x: Array, p: Array, starts: Array) ->
             noise = _noise(hazards, x, p, points[k], which[k])
             if left[k] <= 2 * noise:
                 yield _Zero(which[k], points[k], directions[k], max(noise, left[k]))
+
+
+def _is_within_reach(domain: Domain, points: Array, values: Array, slopes: Array) -> NDArray[np.bool_]:
+    """Whether a hazard's tangent plane comes anywhere near zero within the bounds."""
+    rooms = np.where(values[:, None] * slopes > 0, domain.lower, domain.upper) - points
+    return np.abs(values) <= _REACH * np.nansum(np.abs(slopes * rooms), axis=1)
 
 
 def _sizes(domain: Domain, points: Array) -> Array:

@@ -71,9 +71,11 @@ class Search:
         if (key := ("breakpoints", family)) not in problem.cache:
             problem.cache[key] = Breakpoints(family)
         seeds = problem.cache[key].added_to(seeds, x, problem.parameter_values)
-        peaks = self._peaks(family, x, seeds, thorough)
+        search = partial(self._peaks, family, x, seeds, thorough)
+        if self.breaks_conditions(family.domain, x):
+            return search()
         samples = partial(self._all_samples, family, x, thorough)
-        return self._findings[family].added_to(peaks, x, samples, thorough)
+        return self._findings[family].around(search, samples, x, thorough)
 
     def _all_samples(self, family: ForAll, x: Array, thorough: bool) -> Array:
         if _is_line(family.domain):
