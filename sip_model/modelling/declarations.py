@@ -233,13 +233,14 @@ class Declarations:
         return *self.controls, *self.variables, *self.parameters, *indices, *dependent
 
     def may_hold(self, operations: frozenset[int]) -> bool:
-        """Whether a row has one of these operations, or a call that may hide one."""
+        """Whether a row or an equation has one of these operations, or a call that may hide one."""
         return ca.OP_CALL in self._codes or not operations.isdisjoint(self._codes)
 
     @cached_property
     def _codes(self) -> set[int]:
         statements = [*self.constraints, *filter(None, [self.objective])]
         rows = [row.expression for statement in statements for row in statement.rows]
+        rows += [own.right for own in self.equations] + [f.expression for f in self.functionals]
         return codes(ca.Function("scan", [], rows, {"allow_free": True}))
 
     def named(self, name: str) -> Symbol:

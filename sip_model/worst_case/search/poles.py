@@ -120,7 +120,9 @@ def _zeros(hazards: Batch, domain: Domain, x: Array, p: Array, starts: Array) ->
                 yield _Zero(which[k], points[k], directions[k], max(noise, left[k]))
 
 
-def _is_within_reach(domain: Domain, points: Array, values: Array, slopes: Array) -> NDArray[np.bool_]:
+def _is_within_reach(
+    domain: Domain, points: Array, values: Array, slopes: Array
+) -> NDArray[np.bool_]:
     """Whether a hazard's tangent plane comes anywhere near zero within the bounds."""
     rooms = np.where(values[:, None] * slopes > 0, domain.lower, domain.upper) - points
     return np.abs(values) <= _REACH * np.nansum(np.abs(slopes * rooms), axis=1)
