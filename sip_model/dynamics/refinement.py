@@ -154,6 +154,9 @@ def _excess(trajectory: Trajectory, demand: Array | float, accuracy: float) -> A
     allowed = np.minimum(accuracy * np.maximum(sizes, _EARLY * sizes[-1]), demand)
     allowed = np.maximum(allowed, _FINEST * sizes[-1] + 1e-100)
     excess = (_estimate(trajectory).errors / allowed).max(axis=1)
+    if trajectory.system.controls:
+        # The layer needs its elements before the NLP makes the control jump there.
+        excess[_hides_layer(trajectory)] += 2
     return np.append(np.nan_to_num(excess, nan=np.inf, posinf=np.inf), failure)
 
 
@@ -200,6 +203,13 @@ def _estimate(trajectory: Trajectory) -> _Estimate:
     return trajectory.derived.setdefault(_Estimate, _Estimate(errors, stiffness))
 
 
+def _hides_layer(trajectory: Trajectory) -> Array:
+    """A control's jump excites the stiff modes, which then die out within a thin layer."""
+    stiffness = _estimate(trajectory).stiffness
+    starts = trajectory.grid.edges[: len(stiffness)]
+    return (stiffness > 2 * _MOST_PARTS) & np.isin(starts, trajectory.system.knots[:-1])
+
+
 def _cuts(trajectory: Trajectory, excess: Array) -> tuple[Array, float | None]:
     """New edges, and the share at which the first bad element is too short to cut, if it is."""
     grid, count = trajectory.grid, len(excess)
@@ -212,10 +222,8 @@ def _cuts(trajectory: Trajectory, excess: Array) -> tuple[Array, float | None]:
     parts = np.where(is_bad & can_cut, parts, 1).astype(np.intp)
     graded = []
     if trajectory.solved_count:
-        # A control's jump excites the stiff modes, which then die out within a thin layer.
         stiffness = _estimate(trajectory).stiffness
-        is_layer = np.isin(edges[:-1], trajectory.system.knots) & (parts > 1)
-        for k in np.flatnonzero(is_layer[: len(stiffness)] & (stiffness > 2 * _MOST_PARTS)):
+        for k in np.flatnonzero(_hides_layer(trajectory) & (parts[: len(stiffness)] > 1)):
             halvings = min(int(np.log2(stiffness[k])) + 1, 30)
             graded.append(edges[k] + lengths[k] * 0.5 ** np.arange(1, halvings + 1))
             parts[k] = 1

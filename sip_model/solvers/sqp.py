@@ -252,7 +252,7 @@ class _SQP:
         for halvings in range(25):
             share = 0.5**halvings
             x = self._clipped(self.x + share * direction.step * self.size)
-            objective, rows = model.values(x)
+            x, objective, rows = model.tight_values(x)
             merit = objective + penalty * (model.excess(rows) / scales).max(initial=0.0)
             if merit <= ceiling + 1e-4 * share * slope:
                 self.x, self.objective, self.rows = x, objective, rows
