@@ -1,12 +1,12 @@
-"""Steer an unevenly spaced antenna array to 20°, with the lowest sidelobes.
+"""An antenna array with low sidelobes
+===================================
 
-Each of the 16 elements gets a complex weight. The gain is 1 in the beam's direction, and as many
-decibels down as possible at every angle that is more than 12° from it.
+Each of 16 unevenly spaced elements gets a complex weight. The gain is 1 at 20°, and as many
+decibels down as possible at every angle that is more than 12° from there.
 """
 
-from importlib.util import find_spec
-
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 
 import sip_model as sm
@@ -29,5 +29,11 @@ sol = m.solve()
 print(sol)
 print(f"No sidelobe is above {sol.objective:.1f} dB.")
 print("The weights' magnitudes are", np.abs(sol.value(weights)).round(3))
-if find_spec("matplotlib"):
-    sol.plot().savefig("antenna_array.png")
+
+figure, ax = plt.subplots(layout="constrained")
+angles = np.linspace(-90, 90, 1441)
+ax.plot(angles, 20 * np.log10(abs(sol.value(gain(aside), at={"degrees": angles}))))
+ax.hlines([sol.objective] * 2, [-90, 32], [8, 90], "C3", "--", label=f"{sol.objective:.1f} dB")
+ax.set(xlabel="direction (degrees)", ylabel="gain (dB)", ylim=(-60, 5))
+ax.legend()
+figure.savefig("antenna_array.png")

@@ -1,6 +1,8 @@
-"""Write the last round's NLP to a file, let SCIP solve it, and check SCIP's point for every t.
+"""Export to an outside solver
+===========================
 
-Needs `pip install pyscipopt`.
+Write the last round's NLP to a file, let SCIP solve it, and check SCIP's point for every t.
+It needs the ``global`` extra.
 """
 
 import tempfile
@@ -29,3 +31,4 @@ scip.optimize()
 point = sol.nlp.read({v.name: scip.getVal(v) for v in scip.getVars()})
 print(f"our objective {sol.objective:.6f}, SCIP's {scip.getObjVal():.6f}")
 print(f"SCIP's x = {point['x']} is feasible for every t: {m.check(point).feasible}")
+sol.plot().savefig("export_to_outside_solver.png")

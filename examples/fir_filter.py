@@ -1,12 +1,12 @@
-"""Design a 41-tap low-pass filter that delays by only 12 samples, with the deepest stopband.
+"""A low-pass filter with a short delay
+====================================
 
-A filter with linear phase would delay by 20. Here the complex response must stay within 1% of a
-pure delay in the passband, in magnitude and phase together.
+Design a 41-tap filter with the deepest stopband. Linear phase would delay by 20 samples. Here the
+passband must stay within 1% of a delay of only 12, in magnitude and phase together.
 """
 
-from importlib.util import find_spec
-
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 
 import sip_model as sm
@@ -31,5 +31,10 @@ m.minimize_worst_case(20 * ca.log10(abs(response(stopband))))
 sol = m.solve()
 print(sol)
 print(f"The stopband is {-sol.objective:.1f} dB down at every frequency.")
-if find_spec("matplotlib"):
-    sol.plot().savefig("fir_filter.png")
+
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(np.fft.rfftfreq(4096), 20 * np.log10(abs(np.fft.rfft(sol.value(taps), 4096))))
+ax.hlines(sol.objective, 0.15, 0.5, "C3", "--", label=f"{sol.objective:.1f} dB")
+ax.set(xlabel="frequency (cycles a sample)", ylabel="gain (dB)", ylim=(-70, 5))
+ax.legend()
+figure.savefig("fir_filter.png")

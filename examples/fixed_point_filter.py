@@ -1,4 +1,5 @@
-"""A low-pass filter with fixed-point coefficients
+"""A filter with fixed-point coefficients
+======================================
 
 The coefficients of a 21-tap filter must be multiples of 2⁻⁶. Choosing them as integers gives less
 ripple than rounding the best continuous design does, and the bound shows that none gives less.

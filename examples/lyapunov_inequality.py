@@ -1,5 +1,7 @@
-"""Show that two coupled masses stay stable, however fast the spring between them changes.
+"""Stability of an uncertain system
+================================
 
+Show that two coupled masses stay stable, however fast the spring between them changes.
 One matrix P with AᵀP + PA ⪯ −I for every stiffness makes zᵀPz fall along all motions. The P of
 least trace also bounds the mean of ∫‖z‖² dt over all starts of unit length.
 """

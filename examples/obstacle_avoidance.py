@@ -1,4 +1,8 @@
-"""Steer round two obstacles at all times, and see what checking only a grid of times does."""
+"""A path round obstacles
+======================
+
+Steer round two obstacles at all times, and see what checking only a grid of times does.
+"""
 
 import casadi as ca
 import matplotlib.pyplot as plt

@@ -1,10 +1,14 @@
-"""Tune a PID controller whose Nyquist curve must stay outside a parabola at every frequency.
+"""A PID controller with a stability margin
+========================================
 
+Tune a PID controller whose Nyquist curve must stay outside a parabola at every frequency.
 This is example 1 of Lin, Loxton, Teo, Wu and Yu, "A new exact penalty method for semi-infinite
-programming problems". The plant is 1 / ((s + 3)(s² + 2s + 2)).
+programming problems".
 """
 
 from importlib.util import find_spec
+
+import numpy as np
 
 import sip_model as sm
 
@@ -28,6 +32,19 @@ margin = m.subject_to(T.imag <= 3.33 * T.real**2 - 1, name="stability margin")
 
 sol = m.solve()
 print(sol)
-print(f"The margin is tight at {sol.worst_case(margin).point[0]:.3f} rad/s.")
+tightest = sol.worst_case(margin).point[0]
+print(f"The margin is tight at {tightest:.3f} rad/s.")
+
 if find_spec("matplotlib"):
-    sol.plot().savefig("pid_tuning.png")
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(layout="constrained")
+    across = np.linspace(-0.8, 0.8, 101)
+    ax.fill_between(across, 3.33 * across**2 - 1, 1.2, color="0.9", label="forbidden")
+    curve = sol.value(T, at={"w": np.geomspace(2, 30, 400)})
+    touch = sol.value(T, at={"w": tightest})
+    ax.plot(curve.real, curve.imag, label="T = 1 + controller · plant")
+    ax.plot(touch.real, touch.imag, "C3o", label=f"{tightest:.2f} rad/s")
+    ax.set(xlabel="real part", ylabel="imaginary part", xlim=(-1.2, 1.2), ylim=(-2.5, 0.5))
+    ax.legend(loc="lower right")
+    figure.savefig("pid_tuning.png")

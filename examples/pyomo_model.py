@@ -1,4 +1,8 @@
-"""A Pyomo model with a for-all constraint: the lowest parabola above tan(t) on [0, 1]."""
+"""A Pyomo model
+=============
+
+Mark a ``Param`` as an index, and find the lowest parabola above tan(t) on [0, 1].
+"""
 
 import pyomo.environ as pyo
 
@@ -16,3 +20,4 @@ m.above = pyo.Constraint(expr=m.x[0] + m.x[1] * m.t + m.x[2] * m.t**2 >= pyo.tan
 results = pyo.SolverFactory("sip").solve(m)
 print(f"{results.solver.termination_condition}: area {pyo.value(m.area):.6f}")
 print("x =", [round(x.value, 4) for x in m.x.values()])
+results.sip_solution.plot().savefig("pyomo_model.png")

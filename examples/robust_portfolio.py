@@ -1,10 +1,13 @@
-"""Get the highest certain return, when the uncertainty grows as the shares become uneven.
+"""A robust portfolio
+==================
 
+Get the highest certain return, when the uncertainty grows as the shares become uneven.
 This is problem 5 of Tezel Özturan, "Solving generalized semi-infinite programming problems with a
 trust region method".
 """
 
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 
 import sip_model as sm
@@ -18,6 +21,16 @@ caution = 1.5 * (1 + ca.sumsqr(shares - 1 / count))
 returns = m.index("returns", sm.Ball(expected, caution))
 
 m.subject_to(ca.sum1(shares) == 1, name="budget")
-m.maximize_worst_case(ca.dot(returns, shares))
+certain = m.maximize_worst_case(ca.dot(returns, shares))
 
-print(m.solve())
+sol = m.solve()
+print(sol)
+
+figure, (above, below) = plt.subplots(2, sharex=True, layout="constrained")
+above.plot(expected, label="expected")
+above.plot(sol.worst_case(certain).point, "C3", label="in the worst case")
+above.set(ylabel="return")
+above.legend()
+below.bar(range(count), 100 * sol.value(shares))
+below.set(xlabel="asset", ylabel="share (%)")
+figure.savefig("robust_portfolio.png")

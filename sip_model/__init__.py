@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+__version__ = "0.1.0"
+
 if _TYPE_CHECKING:
     from sip_model._public import *  # noqa: F403
 else:
