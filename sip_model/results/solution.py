@@ -91,7 +91,7 @@ class Solution(Check):
 
     @property
     def gap(self) -> float:
-        """|objective − bound| / max(1, |objective|); ∞ without a bound or a feasible point."""
+        """``|objective − bound| / max(1, |objective|)``; ∞ without a bound or a feasible point."""
         if self.bound is None or not self.feasible:
             return np.inf
         return relative_gap(self.objective, self.bound)
