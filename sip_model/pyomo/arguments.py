@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentSet
 from pyomo.common.config import ConfigDict, ConfigValue
 from pyomo.contrib.pyros import ObjectiveType, PyROS
 
@@ -28,6 +27,7 @@ _RENAMED = {
 _FRONT_END = {
     "first_stage_variables",
     "second_stage_variables",
+    "decision_rule_order",
     "uncertain_params",
     "uncertainty_set",
     "objective_focus",
@@ -39,14 +39,13 @@ _FRONT_END = {
     "load_solutions",
     "logfile",
 }
-# These steer PyROS's own algorithm, its second stage or its files, and don't change the problem.
+# These steer PyROS's own algorithm or its files, and don't change the problem.
 _WITHOUT_EFFECT = {
     "local_solver",
     "backup_local_solvers",
     "backup_global_solvers",
     "bypass_local_separation",
     "bypass_global_separation",
-    "decision_rule_order",
     "progress_logger",
     "subproblem_file_directory",
     "subproblem_format_options",
@@ -125,22 +124,8 @@ def global_solver_options(
     return {"solver": solver}
 
 
-def refuse_unsupported(block: Any, keywords: Mapping[str, Any], variables: Any) -> None:
+def refuse_unsupported(block: Any, keywords: Mapping[str, Any]) -> None:
     """Refuse what would make PyROS solve another problem than the one we solve."""
-    second = members_of(keywords.get("second_stage_variables", []), "second_stage_variables")
-    if second:
-        raise ModelError(
-            f"{_listed(second)}: second-stage variables are not supported. List them in "
-            "first_stage_variables if they need not adapt to the parameters."
-        )
-    if "first_stage_variables" in keywords:
-        first = ComponentSet(members_of(keywords["first_stage_variables"], "first_stage_variables"))
-        if states := [variable for variable in variables if variable not in first]:
-            raise ModelError(
-                f"{_listed(states)}: not in first_stage_variables, and state variables are not "
-                "supported. List them there if they don't depend on the parameters, or replace "
-                "them by their formulas."
-            )
     if keywords.get("p_robustness"):
         raise ModelError("p_robustness is not supported: write its limit as a constraint.")
     priorities = list(keywords.get("separation_priority_order", {}).items())
@@ -153,8 +138,3 @@ def refuse_unsupported(block: Any, keywords: Mapping[str, Any], variables: Any) 
                 f"{str(component)!r} has the separation priority None, which is not supported: "
                 "write it with the nominal values in place of the parameters."
             )
-
-
-def _listed(variables: list[Any]) -> str:
-    names = ", ".join(repr(variable.name) for variable in variables[:5])
-    return names if len(variables) <= 5 else f"{names} and {len(variables) - 5} more"

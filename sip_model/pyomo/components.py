@@ -33,7 +33,7 @@ def index_params(params: Any, argument: str) -> list[Any]:
     if not members:
         raise ModelError(f"{argument} needs at least one parameter.")
     for member in members:
-        if member.is_variable_type() and not (member.fixed or _is_pinned(member)):
+        if member.is_variable_type() and not (member.fixed or is_pinned(member)):
             raise ModelError(
                 f"{argument}: {member.name!r} is a variable that is not fixed. "
                 "Use a mutable Param, fix it, or give it equal bounds."
@@ -43,12 +43,12 @@ def index_params(params: Any, argument: str) -> list[Any]:
 
 def nominal_value(param: Any, place: str) -> float:
     """The value that an index has in the model as it stands."""
-    if param.is_variable_type() and not param.fixed and _is_pinned(param):
+    if param.is_variable_type() and not param.fixed and is_pinned(param):
         return float(param.lb)
     return number_in(param, place)
 
 
-def _is_pinned(variable: Any) -> bool:
+def is_pinned(variable: Any) -> bool:
     return variable.lb is not None and variable.lb == variable.ub
 
 

@@ -23,7 +23,9 @@ from sip_model.pyomo.components import index_params, nominal_value
 from sip_model.pyomo.expressions import Translator
 from sip_model.pyomo.indices import Marking, marking_on, markings_of
 from sip_model.pyomo.pyros_sets import add_uncertainty
+from sip_model.pyomo.scenarios import Scenarios
 from sip_model.pyomo.set_data import translated_set
+from sip_model.pyomo.stages import Role, Stages
 from sip_model.sets import IndexSet
 
 _SUPPORTED = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
@@ -38,7 +40,6 @@ class Side:
 
     handle: Any
     direction: float
-    has_index: bool
 
 
 def to_model(
@@ -48,17 +49,27 @@ def to_model(
     *,
     objective_focus: Any = None,
     nominal_uncertain_param_vals: Sequence[float] | None = None,
+    first_stage_variables: Any = None,
+    second_stage_variables: Any = None,
+    decision_rule_order: int = 0,
 ) -> Model:
     """The active part of a Pyomo model, at its current values, as a new `Model`.
 
     Its indices are those from `mark_index`, and `uncertain_params` in `uncertainty_set` as in
-    PyROS. Each free variable becomes a scalar under its full name, such as "plant.flow[2]".
+    PyROS. Each free variable becomes a scalar under its full name, such as "plant.flow[2]": a
+    state or recourse if it is marked so, or if the three arguments on stages say so as in PyROS.
 
     `objective_focus` is "worst_case" or "nominal". Without it, the objective is the worst case over
     marked indices, at the nominal values of `uncertain_params`.
     """
+    stages = Stages(first_stage_variables, second_stage_variables, decision_rule_order)
     return Conversion(
-        model, uncertain_params, uncertainty_set, objective_focus, nominal_uncertain_param_vals
+        model,
+        uncertain_params,
+        uncertainty_set,
+        objective_focus,
+        nominal_uncertain_param_vals,
+        stages,
     ).model
 
 
@@ -66,11 +77,17 @@ class Conversion:
     """`model`, and the ways back.
 
     `variables` has each free Var's symbol, `sides` each Constraint's sides, and `bound_sides` those
-    of a Var's bounds that became constraints.
+    of a Var's bounds that became constraints. Those Vars that are states or recourse are `later`.
     """
 
     def __init__(
-        self, block: Any, params: Any, uncertainty_set: Any, focus: Any, nominal: Any
+        self,
+        block: Any,
+        params: Any,
+        uncertainty_set: Any,
+        focus: Any,
+        nominal: Any,
+        stages: Stages,
     ) -> None:
         _check_components(block)
         self.model = Model()
@@ -78,14 +95,17 @@ class Conversion:
         self.sides = ComponentMap()
         self.bound_sides = ComponentMap()
         self.is_worst_case = _is_worst_case(focus)
-        self._block = block
+        self.later, self.scenarios = ComponentSet(), Scenarios()
+        self._block, self._stages = block, stages
         self._translate = Translator(self._leaf)
         self._all_indices = ca.SX(0, 1)
         self._markings = markings_of(block) + _uncertainty(params, uncertainty_set, nominal)
         self._marked = _marked_once(self._markings, block)
         self._bounds_as_rows = ComponentMap()
+        self._has_indices = False
         for marking in self._markings:
             self._add_index(marking)
+        self._has_indices = True
         self.objective = self._add_objective()
         self._add_constraints()
         self._add_bound_rows()
@@ -137,9 +157,30 @@ class Conversion:
                 "choose among its values with binary variables."
             )
         lb, ub = self._numeric_bounds(variable)
+        if (role := self._stages.role_of(variable)) is not None:
+            return self._add_later(variable, role, lb, ub)
         return self.model.variable(
             variable.name, lb=lb, ub=ub, init=variable.value, integer=is_integer
         )
+
+    def _add_later(self, variable: Any, role: Role, lb: float | None, ub: float | None) -> ca.SX:
+        name, init = variable.name, variable.value
+        if not variable.is_continuous():
+            raise ModelError(f"{name!r} is an integer variable, so it must be of the first stage.")
+        if not self._has_indices:
+            raise ModelError(f"A set depends on {name!r}, which is not of the first stage.")
+        self.later.add(variable)
+        if role.is_state:
+            return self.model.state(name, lb=lb, ub=ub, init=init)
+        params = list(self._marked) if role.observes is None else role.observes
+        for param in params:
+            if param not in self._marked:
+                raise ModelError(f"{name!r} observes {param.name!r}, which is not an index.")
+        # Free recourse sees a set's auxiliary variables too, which does it no good.
+        is_free = role.order is None and role.observes is None
+        observed = None if is_free else [self._translate(param, name) for param in params]
+        observed = observed and [entry for entry in observed if not entry.is_constant()]
+        return self.model.recourse(name, 1, lb, ub, init, role.order, observed)
 
     def _numeric_bounds(self, variable: Any) -> list[float | None]:
         """A bound that holds an index is left out, and becomes a for-all constraint."""
@@ -160,7 +201,7 @@ class Conversion:
         return not probe(bound, "A variable's bound").is_constant()
 
     def _add_index(self, marking: Marking) -> None:
-        place = f"The set of {marking.name!r}"
+        place, known = f"The set of {marking.name!r}", len(self.model._declared.indices)
         if isinstance(marking.index_set, IndexSet):
             index_set = translated_set(marking.index_set, self._translate, place)
             index = self.model.index(marking.name, index_set)
@@ -169,6 +210,7 @@ class Conversion:
             _check_size(place, marking.index_set.dim, marking)
             index = add_uncertainty(self.model, marking.index_set, [p.name for p in marking.params])
         self._all_indices = ca.vertcat(self._all_indices, *ca.symvar(index))
+        self.scenarios.add(marking, index, self.model._declared.indices[known:])
         for position, param in enumerate(marking.params):
             self._translate.bind(param, index[position])
 
@@ -182,26 +224,31 @@ class Conversion:
         objective = objectives[0]
         place = f"The objective {objective.name!r}"
         nominal = ComponentMap()
+        at: dict[str, Any] = {}
         for marking in self._markings:
             if self.is_worst_case is False or (
                 self.is_worst_case is None and marking.nominal is not None
             ):
                 values = marking.nominal or [nominal_value(q, place) for q in marking.params]
                 nominal.update(zip(marking.params, values, strict=True))
+                at |= self.scenarios.nominal(marking, place)
 
         def leaf_value(leaf: Any) -> ca.SX:
             return ca.SX(nominal[leaf]) if leaf in nominal else self._translate(leaf, place)
 
-        value = Translator(leaf_value)(objective.expr, place)
-        has_index, model = self._has_index(value), self.model
-        if objective.sense == pyo.maximize:
-            (model.maximize_worst_case if has_index else model.maximize)(value)
+        value, model = Translator(leaf_value)(objective.expr, place), self.model
+        is_later = _holds(value, ca.vertcat(*(self.variables[v] for v in self.later)))
+        is_maximum = objective.sense == pyo.maximize
+        if len(nominal) == len(self._marked) or not (is_later or _holds(value, self._all_indices)):
+            (model.maximize if is_maximum else model.minimize)(value, at)
+        elif is_later and nominal:
+            raise ModelError(
+                f"{place} holds states or recourse, so it can't be nominal in some indices and the "
+                "worst case in others: give an objective_focus."
+            )
         else:
-            (model.minimize_worst_case if has_index else model.minimize)(value)
+            (model.maximize_worst_case if is_maximum else model.minimize_worst_case)(value)
         return objective
-
-    def _has_index(self, expression: ca.SX) -> bool:
-        return bool(self._all_indices.numel() and ca.depends_on(expression, self._all_indices))
 
     def _add_range(
         self, name: str, lower: Any, body: Any, upper: Any, is_equality: bool = False
@@ -227,7 +274,11 @@ class Conversion:
                 right = 0
             comparison = excess == 0 if is_equality else left <= right
             handle = self.model.subject_to(comparison, name=label)
-            yield Side(handle, direction, self._has_index(comparison))
+            yield Side(handle, direction)
+
+
+def _holds(expression: ca.SX, symbols: ca.SX) -> bool:
+    return bool(symbols.numel() and ca.depends_on(expression, symbols))
 
 
 def _bounds_of(variable: Any) -> tuple[Any, Any]:

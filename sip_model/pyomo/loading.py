@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -13,7 +14,9 @@ from pyomo.opt import Solution as StoredSolution
 from pyomo.opt import SolutionStatus
 
 from sip_model.pyomo.conversion import Conversion, Side
+from sip_model.reformulations.stages.geometry import center_at
 from sip_model.results.solution import Solution
+from transcriptions.expressions.batch import Array
 
 
 def hand_over(
@@ -50,8 +53,26 @@ def hand_over(
 def variable_values(conversion: Conversion, solution: Solution) -> ComponentMap:
     if not conversion.variables:
         return ComponentMap()
-    numbers = np.ravel(solution.value(ca.vertcat(*conversion.variables.values())))
-    return ComponentMap(zip(conversion.variables, numbers.tolist(), strict=True))
+    at = _scenario(conversion, solution) if conversion.later else None
+    numbers = np.ravel(solution.value(ca.vertcat(*conversion.variables.values()), at)).tolist()
+    values = [None if math.isnan(number) else number for number in numbers]
+    return ComponentMap(zip(conversion.variables, values, strict=True))
+
+
+def _scenario(conversion: Conversion, solution: Solution) -> dict[str, Array]:
+    """Where states and recourse are read: as in PyROS, where the objective has its value.
+
+    An index that has no say in that is at its nominal value, or else at the centre of its set.
+    """
+    declared, point = solution._declared, solution._point
+    at = {i.name: center_at(i, point.problem, point.x) for i in declared.indices}
+    at |= conversion.scenarios.known()
+    for statement in declared.constraints:
+        if statement.bounds_objective and len(worst := solution.worst_case(statement.handle).point):
+            ends = np.cumsum([index.shape[0] for index in statement.indices])
+            names = [index.name for index in statement.indices]
+            at.update(zip(names, np.split(worst, ends), strict=False))
+    return {name: value[None] for name, value in at.items()}
 
 
 def _imports(block: Any, name: str) -> bool:
@@ -61,10 +82,8 @@ def _imports(block: Any, name: str) -> bool:
 
 def _duals(conversion: Conversion, solution: Solution) -> ComponentMap:
     sense = -1.0 if conversion.is_maximum else 1.0
-    return ComponentMap(
-        (constraint, sense * _slope(solution, sides))
-        for constraint, sides in conversion.sides.items()
-    )
+    slopes = [(row, sense * _slope(solution, sides)) for row, sides in conversion.sides.items()]
+    return ComponentMap(pair for pair in slopes if not math.isnan(pair[1]))
 
 
 def _reduced_costs(conversion: Conversion, solution: Solution) -> ComponentMap:
@@ -73,15 +92,22 @@ def _reduced_costs(conversion: Conversion, solution: Solution) -> ComponentMap:
     return ComponentMap(
         (x, sense * (costs.get(x.name, 0.0) + _slope(solution, rows.get(x, []))))
         for x in conversion.variables
+        if x not in conversion.later
     )
 
 
 def _slope(solution: Solution, sides: list[Side]) -> float:
-    """How fast the minimized objective rises with the sides' bounds, at all indices at once."""
+    """How fast the minimized objective rises with the sides' bounds, at all indices at once.
+
+    NaN for a state equation, and for a constraint that shares free recourse with others.
+    """
     slope = 0.0
     for side in sides:
         handle = side.handle
-        found = solution.active(handle).multipliers if side.has_index else solution.dual(handle)
+        statement = solution._find(handle)[1]
+        if statement.is_solved or statement.handle != handle:
+            return math.nan
+        found = solution.active(handle).multipliers if statement.indices else solution.dual(handle)
         slope -= side.direction * float(np.sum(found))
     return slope
 

@@ -23,14 +23,16 @@ from sip_model.pyomo.arguments import (
 from sip_model.pyomo.conversion import Conversion
 from sip_model.pyomo.loading import hand_over
 from sip_model.pyomo.results import report
+from sip_model.pyomo.stages import Stages
 from sip_model.relaxation.solving import NoBoundError
 from sip_model.results.solution import Solution
 
 # What global solvers are usually run to, and PyROS's own tolerance.
 _GLOBAL_GAP = 1e-4
+_STAGE_KEYWORDS = "first_stage_variables", "second_stage_variables", "decision_rule_order"
 
 
-@pyo.SolverFactory.register("sip", doc="Semi-infinite and single-stage robust programs (sip-model)")
+@pyo.SolverFactory.register("sip", doc="Semi-infinite and two-stage robust programs (sip-model)")
 class SipSolver:
     """`options` holds defaults for the keywords of `solve`."""
 
@@ -92,8 +94,9 @@ class SipSolver:
             given.get("uncertainty_set"),
             given.get("objective_focus"),
             given.get("nominal_uncertain_param_vals"),
+            Stages(*map(given.get, _STAGE_KEYWORDS)),
         )
-        refuse_unsupported(model, given, conversion.variables)
+        refuse_unsupported(model, given)
         solution, is_global, remark = _solve(conversion.model, given, ours)
         seconds = time.perf_counter() - started
         results = report(model, conversion, solution, seconds=seconds, is_global=is_global)

@@ -175,8 +175,8 @@ def test_a_model_that_is_only_nominally_feasible_is_robust_infeasible():
 @pytest.mark.parametrize(
     ("arguments", "reason"),
     [
-        (lambda m: {"second_stage_variables": [m.x]}, "'x': second-stage"),
-        (lambda m: {"first_stage_variables": []}, "'x': .* state variables"),
+        (lambda m: {"second_stage_variables": [m.x]}, "'x' is in both"),
+        (lambda m: {"first_stage_variables": []}, "Too few equations for the state 'x'"),
         (lambda m: {"p_robustness": {"rho": 0.1}}, "p_robustness"),
         (lambda m: {"separation_priority_order": {"c": None}}, "'c' has the separation priority"),
         (lambda m: {"objective_focus": "best_case"}, "objective_focus"),

@@ -11,9 +11,9 @@ from sip_model.inputs.cells import Cell
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Index
 from sip_model.worst_case.search.cloud import scatter
-from transcriptions.expressions.batch import Array
+from transcriptions.expressions.batch import Array, Single, dense
 from transcriptions.expressions.operations import is_affine
-from transcriptions.problem import Shape
+from transcriptions.problem import Problem, Shape
 
 _SAMPLES = 64
 
@@ -24,6 +24,12 @@ def landmarks(index: Index) -> ca.SX:
     order = points.sum(axis=1).argsort()
     places = _center(cell, points), points[order[0]], points[order[-1]]
     return ca.hcat([_charted(cell, cell.index, place) for place in places])
+
+
+def center_at(index: Index, problem: Problem, x: Array) -> Array:
+    return Single([problem.x, problem.p], dense(landmarks(index)[:, 0]))(
+        x, problem.parameter_values
+    )
 
 
 def typical(index: Index, seed: int) -> ca.SX:

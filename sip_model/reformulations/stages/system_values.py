@@ -9,11 +9,11 @@ import casadi as ca
 import numpy as np
 
 from sip_model.modelling.declarations import Index
-from sip_model.reformulations.stages.geometry import landmarks
+from sip_model.reformulations.stages.geometry import center_at
 from sip_model.states.policy import Policy
 from sip_model.states.sensitivity import States
 from sip_model.states.system import System
-from transcriptions.expressions.batch import Array, Single, dense
+from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem
 
 
@@ -37,7 +37,8 @@ class SystemValues:
         """NaN where no state exists."""
         system, p = self.system, problem.parameter_values
         tables = [
-            at[i] if i in self.indices else _centers(i, problem, x, count) for i in self.all_indices
+            at[i] if i in self.indices else np.tile(center_at(i, problem, x), (count, 1))
+            for i in self.all_indices
         ]
         t = np.hstack([np.zeros((count, 0)), *tables])
         states, found = States(system, problem.x, problem.p, system.indices, system.indices), []
@@ -49,8 +50,3 @@ class SystemValues:
                 is_missing = states.are_missing(x, p, t)[:, None]
                 found.append(np.where(is_missing, np.nan, states.values(x, p, t)))
         return np.hstack(found)[:, self.positions]
-
-
-def _centers(index: Index, problem: Problem, x: Array, count: int) -> Array:
-    center = Single([problem.x, problem.p], dense(landmarks(index)[:, 0]))
-    return np.tile(center(x, problem.parameter_values), (count, 1))
