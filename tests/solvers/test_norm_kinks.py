@@ -61,6 +61,14 @@ def test_a_worst_case_of_norms(m, t, method):
     assert sol.status == "optimal" and sol.objective == pytest.approx(2**0.5, abs=1e-6)
 
 
+def test_a_kink_in_tiny_units(m, t):
+    x = m.variable("x", 2)
+    m.minimize(ca.norm_2(x - 1e-7) + 0.3 * ca.norm_2(x))
+    m.subject_to(x[0] * t + x[1] <= 5e-7)
+    sol = m.solve()
+    assert sol.status == "optimal" and 1e7 * sol.value(x) == pytest.approx([1, 1])
+
+
 def test_a_kink_that_is_no_optimum_is_left(m, t):
     x = m.variable("x", 2)
     m.minimize(ca.norm_2(x) - 0.8 * (x[0] + x[1]))

@@ -36,6 +36,8 @@ _WIDE = 40
 _POPULAR = 8
 # From close to a kink, an interior-point solver takes hundreds of short steps to leave it.
 _LEAST_START = 1e-2
+# A smaller norm would drown in the barrier and the tolerances, which are absolute.
+_TINY = 1e-2
 
 _RISING = {ca.OP_ADD, ca.OP_TWICE, ca.OP_FMAX, ca.OP_FMIN, ca.OP_EXP}
 _KINK_SIDES = {ca.OP_FABS: 1, ca.OP_FMAX: 1, ca.OP_FMIN: -1}
@@ -100,6 +102,9 @@ class _Rewritten:
         self._codes = [step.code for step in self._steps]
         if ca.OP_CALL in self._codes:
             return
+        steps = (0.3 + 0.3 * (0.618 * np.arange(len(flat.start)) % 1)) * np.fmax(abs(flat.start), 1)
+        keys = [s.element_hash() for s in ca.vertcat(flat.variables, flat.parameters).nonzeros()]
+        self._nearby = dict(zip(keys, [*flat.start + steps, *flat.parameter_values], strict=True))
         self._operands = self._find_operands()
         self._rebuild(flat, self._find_harms(flat), wide_sums)
         if self.names:
@@ -224,11 +229,19 @@ class _Rewritten:
         entries = arguments if len(arguments) == 2 else components(arguments[0])
         if entries is None and not is_never_negative(arguments[0]):
             return node
-        square = arguments[0]
+        unit = self._unit_of(node)
+        square = arguments[0] / unit**2
         if entries is not None:
-            square = ca.sumsqr(ca.vcat([self._name_sum(entry) for entry in entries]))
-        name = self._symbol(ca.fmax(node, _LEAST_START), 0.0)
-        return (square / name + name) / 2
+            square = ca.sumsqr(ca.vcat([self._name_sum(entry / unit) for entry in entries]))
+        name = self._symbol(ca.fmax(node / unit, _LEAST_START), 0.0)
+        return unit * (square / name + name) / 2
+
+    def _unit_of(self, norm: ca.SX) -> float:
+        """1, unless it is tiny at a point in general position near the start."""
+        symbols = ca.symvar(norm)
+        values = [self._nearby.get(symbol.element_hash(), 1.0) for symbol in symbols]
+        size = Single([ca.vcat(symbols)], norm)(np.array(values)).item()
+        return size if 0 < size < _TINY else 1.0
 
     def _name_sum(self, node: ca.SX) -> ca.SX:
         name = self._symbol(node, -np.inf)
