@@ -15,7 +15,6 @@ import casadi as ca
 import numpy as np
 from pyomo.contrib.solver.common.base import SolverBase
 from pyomo.opt import TerminationCondition
-from scipy.optimize import nnls
 
 from sip_model.errors import ModelError
 from sip_model.export.graph import graph_of, with_values
@@ -29,6 +28,7 @@ from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import JUMPS, KINKS, switching
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit, FlatNLP
+from transcriptions.numerics.multipliers import fit_multipliers
 
 _INTERIOR_POINT = {"tol": 1e-9, "constr_viol_tol": 1e-9, "bound_relax_factor": 0.0}
 # By a part of the solver's name. The usual tolerances are too loose for a final check at 1e-6.
@@ -164,9 +164,5 @@ def _estimated_multipliers(flat: FlatNLP, point: Array) -> Array:
     rows, signs = active % len(values), np.where(active < len(values), 1.0, -1.0)
     gradient, normals = jacobian[[0]].toarray().ravel(), jacobian[rows + 1].toarray().T * signs
     multipliers = np.zeros(len(values))
-    if len(active) and np.isfinite(normals).all() and np.isfinite(gradient).all():
-        # The last equation asks for complementarity, which prefers the tighter of two near rows.
-        system = np.vstack([normals, np.maximum(slacks[active], 0.0)])
-        weights, _ = nnls(system, np.append(-gradient, 0.0), maxiter=100 * len(active))
-        np.add.at(multipliers, rows, signs * weights)
+    np.add.at(multipliers, rows, signs * fit_multipliers(gradient, normals.T, slacks[active]))
     return multipliers[: flat.rows.numel()]

@@ -9,10 +9,22 @@ import casadi as ca
 import numpy as np
 
 from transcriptions.expressions.batch import Array, Batch
+from transcriptions.numerics.multipliers import fit_multipliers
 from transcriptions.problem import ForAll, Iterate, Measure, Peaks, Problem, Shape
 from transcriptions.problem.projection import project
 
 NCP = Literal["fischer_burmeister", "min"]
+
+# An interior-point solver stops this short of a bound.
+ON_BOUND = 1e-7
+# A peak within this many times tol of zero counts as active.
+ACTIVE = 100.0
+# Values of g that differ by less than this belong to one plateau.
+_LEVEL = 1e-9
+# An infinite slope must still give a solver a finite start.
+_MOST_MULTIPLIER = 1e8
+# A set is about to vanish if a relative nudge of x makes its peak leap by this much more.
+_NUDGE, _LEAP = 1e-4, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +86,7 @@ class LowerLevel:
         domain, split = self._domain, self._domain.inequality_count
 
         def assembled(slope: Array) -> Array:
-            near = 1e-7 * np.maximum(np.abs(point), 1.0)
+            near = ON_BOUND * np.maximum(np.abs(point), 1.0)
             below = np.where(point - domain.lower <= near, np.maximum(-slope, 0), 0)[self._below]
             above = np.where(domain.upper - point <= near, np.maximum(slope, 0), 0)[self._above]
             inequalities = np.maximum(of_rows[:split], 0)
@@ -83,7 +95,7 @@ class LowerLevel:
             )
 
         slope = self.conditions(x, p, point[None], assembled(np.zeros(domain.dim))[None])[1][0]
-        return np.clip(np.nan_to_num(assembled(slope)), -1e8, 1e8)
+        return np.clip(np.nan_to_num(assembled(slope)), -_MOST_MULTIPLIER, _MOST_MULTIPLIER)
 
 
 def maximizers_at(
@@ -112,14 +124,16 @@ def _shares_plateau(
 ) -> bool:
     """Whether g is level between peak k and a tracked one, as on a face that is all optimal."""
     twins = [
-        maximizer.point for maximizer in maximizers if abs(maximizer.value - peaks.values[k]) < 1e-9
+        maximizer.point
+        for maximizer in maximizers
+        if abs(maximizer.value - peaks.values[k]) < _LEVEL
     ]
     if not twins:
         return False
     between = 0.37 * np.array(twins) + 0.63 * peaks.points[k]
-    is_level = np.abs(family.evaluate(x, p, between) - peaks.values[k]) < 1e-9
+    is_level = np.abs(family.evaluate(x, p, between) - peaks.values[k]) < _LEVEL
     if family.domain.row_count:
-        is_level &= family.domain.row_values(x, p, between)[0].max(axis=1) < 1e-9
+        is_level &= family.domain.row_values(x, p, between)[0].max(axis=1) < _LEVEL
     return bool(is_level.any())
 
 
@@ -143,15 +157,15 @@ def vanishing_set(problem: Problem, iterate: Iterate) -> str | None:
     for position, family in enumerate(problem.families):
         if not family.domain.moves:
             continue
-        for maximizer in maximizers_at(problem, iterate, position, -100 * iterate.tol):
+        for maximizer in maximizers_at(problem, iterate, position, -ACTIVE * iterate.tol):
             shrinking = -design_gradient(problem, x, maximizer)
             shrinking[family.support] += family.linearize(x, p, maximizer.point[None])[1][0]
-            if maximizer.value < -100 * iterate.tol or not np.abs(shrinking).max() > 0:
+            if maximizer.value < -ACTIVE * iterate.tol or not np.abs(shrinking).max() > 0:
                 continue
-            nudge = 1e-4 * np.maximum(np.abs(x), 1.0) * shrinking / np.abs(shrinking).max()
+            nudge = _NUDGE * np.maximum(np.abs(x), 1.0) * shrinking / np.abs(shrinking).max()
             nudged = np.clip(x + nudge, problem.lower, problem.upper)
             moved, inside = project(family.domain, nudged, p, maximizer.point[None])
-            reach = 0.05 * max(1.0, np.abs(maximizer.point).max())
+            reach = _LEAP * max(1.0, np.abs(maximizer.point).max())
             if not inside[0] or np.abs(moved - maximizer.point).max() > reach:
                 return (
                     f"The set of {family.origin.label!r} is about to vanish here, and there may be "
@@ -163,15 +177,10 @@ def vanishing_set(problem: Problem, iterate: Iterate) -> str | None:
 def estimate_weights(
     problem: Problem, x: Array, maximizers: list[Maximizer]
 ) -> tuple[Array, Array]:
-    """The upper level's multipliers μ and the finite rows', by nonnegative least squares.
-
-    The residual counts complementarity too, so a constraint with room to spare gets little.
-    """
-    from scipy.optimize import nnls
-
+    """The upper level's multipliers μ and the finite rows'."""
     finite, p = problem.finite, problem.parameter_values
     jacobian, rows = finite.gradients(x, p), finite.values(x, p)[1]
-    at_lower, at_upper = x - problem.lower <= 1e-7, problem.upper - x <= 1e-7
+    at_lower, at_upper = x - problem.lower <= ON_BOUND, problem.upper - x <= ON_BOUND
     normals = np.vstack(
         [
             *(design_gradient(problem, x, maximizer) for maximizer in maximizers),
@@ -181,12 +190,8 @@ def estimate_weights(
             np.eye(len(x))[at_upper],
         ]
     )
-    if not len(normals):
-        return np.zeros(0), np.zeros(0)
-    room = np.maximum(-np.concatenate([[t.value for t in maximizers], finite.excess(rows)]), 0)
-    system = np.nan_to_num(np.vstack([normals.T, room[:, None] * np.eye(len(room), len(normals))]))
-    target = np.nan_to_num(np.concatenate([-jacobian[0], np.zeros(len(room))]))
-    weights = nnls(system, target, maxiter=50 * len(normals))[0]
+    room = -np.concatenate([[t.value for t in maximizers], finite.excess(rows)])
+    weights = fit_multipliers(jacobian[0], normals, np.pad(room, (0, len(normals) - len(room))))
     duals = weights[len(maximizers) : len(room)].copy()
     duals[finite.is_equality] -= weights[len(room) :][: finite.is_equality.sum()]
     return weights[: len(maximizers)], duals

@@ -26,6 +26,14 @@ _MOST_ENTRIES = 250_000
 _MOST_LIFTED_VARIABLES = 150
 # A node further than this share of the set from a peak is never taken to stand in for it.
 _NEAR = 0.1
+# An interior-point solver leaves this share of the weight, or this much in all, on idle nodes.
+_TRACE, _LEAST_WEIGHT = 1e-5, 1e-7
+# The quadratic model of a peak holds while it moves by less than this share of its set.
+_MOST_TRAVEL = 0.01
+# A direction is flat below this share of the largest curvature.
+_FLAT = 1e-9
+# A smooth peak is within this share of the set from where its slope vanishes.
+_AT_PEAK = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +55,7 @@ class Curvature:
             return nodes
         peaks, carried = (
             self.peaks[position],
-            masses.points[masses.weights > 1e-5 * masses.weights.max()],
+            masses.points[masses.weights > _TRACE * masses.weights.max()],
         )
         spread = np.ptp(nodes, axis=0) + 1e-300
         radii = np.zeros(len(peaks))
@@ -63,7 +71,7 @@ class Curvature:
     def holds_back(self, x: Array, accuracy: float) -> bool:
         """Whether the term, and not the constraints, may have stopped the step that ended at x."""
         pull = self.factor @ (x - self.center)
-        return bool(pull @ pull > accuracy or np.abs(pull * self.travel).max() > 0.01)
+        return bool(pull @ pull > accuracy or np.abs(pull * self.travel).max() > _MOST_TRAVEL)
 
 
 def nearest(points: Array, targets: Array) -> NDArray[np.intp]:
@@ -89,9 +97,8 @@ def reduced_curvature(problem: Problem, iterate: Iterate) -> Curvature | None:
     if step is None:
         return None
     weights = [gathered(m, p.points) for m, p in zip(step.masses, iterate.peaks, strict=True)]
-    # An interior-point solver leaves a little weight on every node, active or not.
     carrying = [
-        (w > 1e-5 * w.sum()) & ((w.sum() > 1e-7) | (peaks.values > -iterate.tol))
+        (w > _TRACE * w.sum()) & ((w.sum() > _LEAST_WEIGHT) | (peaks.values > -iterate.tol))
         for w, peaks in zip(weights, iterate.peaks, strict=True)
     ]
     at_bounds = np.count_nonzero(np.minimum(x - problem.lower, problem.upper - x) <= 0)
@@ -131,8 +138,8 @@ def _factor(
     directions = (face @ axes).transpose(0, 2, 1)
     slopes = (directions @ slope[:, :, None])[:, :, 0]
     # A flat direction has no peak to move, and at a kink the slope doesn't vanish.
-    usable = curvatures > 1e-9 * curvatures[:, -1:] + 1e-12
-    usable &= np.abs(slopes) <= 1e-4 * curvatures
+    usable = curvatures > _FLAT * (curvatures[:, -1:] + 1e-3)
+    usable &= np.abs(slopes) <= _AT_PEAK * curvatures
     rows = (directions @ mixed)[usable]
     weight, curvature = weights[np.nonzero(usable)[0]], curvatures[usable]
     factor = np.zeros((len(rows), len(x)))

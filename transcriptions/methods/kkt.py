@@ -19,6 +19,7 @@ import numpy as np
 
 from transcriptions.expressions.batch import Array
 from transcriptions.lower_level.conditions import (
+    ACTIVE,
     NCP,
     LowerLevel,
     Maximizer,
@@ -41,10 +42,13 @@ _NO_KKT_POINT = (
     "its NLPs can't be solved: a lower level is not concave, or its set is empty or has no "
     "interior near the solution"
 )
+# Below this, τ² is lost in rounding.
 _LEAST_TAU = 1e-8
 _MOST_SURPRISES = 12
 _MOST_FAILURES = 4
-_FIRST_RADIUS = 2.0
+_FIRST_RADIUS, _LEAST_RADIUS = 2.0, 0.01
+# Multipliers above these shares of the objective, or of a peak's weight, are more than a barrier's.
+_FORCE, _BEARING = 1e-4, 1e-3
 
 
 def smoothed_ncp(kind: NCP, a: ca.SX, b: ca.SX, tau: ca.SX) -> ca.SX:
@@ -201,7 +205,7 @@ class KKT(Options):
 
         # A rejected trial teaches a moving set nothing, so only a shorter step can help.
         is_repeat = not outcome.accepted and guarded == state.guarded
-        radius = max(state.radius / 4, 0.01) if is_repeat else state.radius
+        radius = max(state.radius / 4, _LEAST_RADIUS) if is_repeat else state.radius
         tau, floor = state.tau, -np.inf
         if is_clean:
             tau = max(tau * self.tau_factor, _LEAST_TAU)
@@ -235,7 +239,7 @@ def _bearing_point(
     There the rows ∇ᵤℒ = 0 bear a force μ too, and λ·∇ₓg(u) + μ·∇ᵤ∇ₓg(u) ≈ λ·∇ₓg(u + μ/λ).
     """
     force, problem = of_rows[: len(point)], nlp.problem
-    if not np.abs(force).max() > 1e-3 * weight > 0:
+    if not np.abs(force).max() > _BEARING * weight > 0:
         return point
     level = LowerLevel.of(problem, maximizer.position)
     pair = np.array([point, point + force / weight])
@@ -261,6 +265,6 @@ def _obstacles(problem: Problem, outcome: Outcome, maximizers: list[Maximizer]) 
         value = problem.families[maximizer.position].evaluate(
             after.x, problem.parameter_values, point[None]
         )
-        if value[0] < -100 * after.tol and force > 1e-4 * max(abs(after.objective), 1.0):
+        if value[0] < -ACTIVE * after.tol and force > _FORCE * max(abs(after.objective), 1.0):
             found.append(replace(maximizer, point=point))
     return found if outcome.accepted else []

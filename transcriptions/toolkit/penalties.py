@@ -22,6 +22,14 @@ from transcriptions.protocol import Outcome
 
 # The step box's radius after the first round.
 _NEAR = 0.5
+# A violation has fallen if at most this share of it is left.
+_FALLEN = 0.9
+# A penalty that is this many times the objective, for this many rounds, won't help by growing.
+_OUTWEIGHS, _MOST_FUTILE_ROUNDS = 1e3, 3
+# Violations are variables in units of the width, and solvers take huge ones for divergence.
+_MOST_WIDTHS = 1e10
+# A smoothing narrower than this share of tol no longer shows in the violation.
+SHARP = 0.02
 
 
 class Terms:
@@ -95,11 +103,11 @@ class Progress:
     def after(self, problem: Problem, outcome: Outcome, price: float | None = None) -> Progress:
         """`price` is the penalty on a unit of violation, if the multipliers don't show it."""
         violation = outcome.node_violation
-        has_fallen = not violation > max(0.9 * self.violation, outcome.after.tol)
+        has_fallen = not violation > max(_FALLEN * self.violation, outcome.after.tol)
         if outcome.accepted and (outcome.on_box or has_fallen):
             return Progress(violation, step_radius=_NEAR)
         cost = _cost_of_violation(problem, outcome.after) if price is None else price * violation
-        is_strong = cost > 1e3 * max(_objective_reach(problem, outcome.after.x), 1.0)
+        is_strong = cost > _OUTWEIGHS * max(_objective_reach(problem, outcome.after.x), 1.0)
         futile = self.futile + 1 if is_strong else 0
         if outcome.accepted:
             return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= 3), _NEAR)
@@ -110,15 +118,14 @@ class Progress:
 
     @property
     def gives_up(self) -> str | None:
-        if self.futile < 3:
+        if self.futile < _MOST_FUTILE_ROUNDS:
             return None
         return "the penalty outweighs the objective, and still the violation doesn't fall"
 
 
 def may_sharpen(outcome: Outcome, width: float) -> bool:
     """Whether to narrow a smoothing of this width for the next round."""
-    # Violations are variables in units of the width, and solvers take huge ones for divergence.
-    is_in_range = outcome.node_violation < 1e10 * width
+    is_in_range = outcome.node_violation < _MOST_WIDTHS * width
     is_travelling = outcome.on_box and outcome.accepted
     return is_in_range and not (is_travelling or waits_for_nodes(outcome, width))
 
@@ -126,7 +133,7 @@ def may_sharpen(outcome: Outcome, width: float) -> bool:
 def waits_for_nodes(outcome: Outcome, width: float) -> bool:
     """Whether a smoothing of this width is sharp enough, and only new nodes can help."""
     tol = outcome.after.tol
-    is_sharp = width < 0.02 * tol and outcome.node_violation < 0.1 * tol
+    is_sharp = width < SHARP * tol and outcome.node_violation < 0.1 * tol
     return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
 
 

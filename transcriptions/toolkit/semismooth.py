@@ -11,8 +11,19 @@ import casadi as ca
 import numpy as np
 
 from transcriptions.expressions.batch import Array, Single
-from transcriptions.lower_level.conditions import NCP, LowerLevel, Maximizer, design_gradient
+from transcriptions.lower_level.conditions import (
+    NCP,
+    ON_BOUND,
+    LowerLevel,
+    Maximizer,
+    design_gradient,
+)
 from transcriptions.nlp.builder import NLP
+
+# Relative sizes below which a pivot, a normal's new part and a curvature are taken for rounding.
+_SINGULAR, _DEPENDENT, _CURVED = 1e-10, 1e-7, 1e-5
+# A row with less room than this restricts the way down.
+_BINDING = 1e-6
 
 
 class System:
@@ -67,8 +78,8 @@ class System:
         left = jacobian[0] + duals @ jacobian[1:]
         for weight, maximizer in zip(weights, self._maximizers, strict=True):
             left += weight * design_gradient(nlp.problem, x, maximizer)
-        below = np.where(x - nlp.lower <= 1e-7, np.maximum(left, 0), 0)[self._below]
-        above = np.where(nlp.upper - x <= 1e-7, np.maximum(-left, 0), 0)[self._above]
+        below = np.where(x - nlp.lower <= ON_BOUND, np.maximum(left, 0), 0)[self._below]
+        above = np.where(nlp.upper - x <= ON_BOUND, np.maximum(-left, 0), 0)[self._above]
         moving = [
             t for t in self._maximizers if nlp.problem.families[t.position].domain.points is None
         ]
@@ -124,15 +135,15 @@ class System:
         jacobian = np.nan_to_num(self.jacobian(z))
         # How the lower levels follow x.
         follow = (
-            -np.linalg.pinv(jacobian[lower_start:, lower_start:], 1e-10)
+            -np.linalg.pinv(jacobian[lower_start:, lower_start:], _SINGULAR)
             @ jacobian[lower_start:, :size]
         )
         total = jacobian[:lower_start, :size] + jacobian[:lower_start, lower_start:] @ follow
-        is_binding = ~self._is_pair | (np.abs(self._sides(z)) < 1e-6)
+        is_binding = ~self._is_pair | (np.abs(self._sides(z)) < _BINDING)
         normals = total[size:][is_binding[size:lower_start]]
         _, singular, axes = np.linalg.svd(np.vstack([normals, np.zeros(size)]))
-        basis = axes[np.count_nonzero(singular > 1e-7 * singular[0]) :]
+        basis = axes[np.count_nonzero(singular > _DEPENDENT * singular[0]) :]
         curvatures, vectors = np.linalg.eigh(basis @ (total[:size] + total[:size].T) @ basis.T / 2)
-        if len(basis) and curvatures[0] < -1e-5 * max(1.0, np.abs(total[:size]).max()):
+        if len(basis) and curvatures[0] < -_CURVED * max(1.0, np.abs(total[:size]).max()):
             return vectors[:, 0] @ basis
         return None
