@@ -26,8 +26,9 @@ class Budget:
     def seconds_left(self) -> float | None:
         return None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
 
-    def require_time(self) -> None:
-        if self.seconds_left == 0:
+    def require_time(self, is_too_short: bool = False) -> None:
+        """What is left `is_too_short` if a search had a step that wouldn't fit into it."""
+        if is_too_short or self.seconds_left == 0:
             raise StopError(endings.OUT_OF_TIME.saying(seconds=self._settings.time_limit))
 
     def require_round(self, is_counted: bool = True) -> None:

@@ -12,21 +12,21 @@ from transcriptions.expressions.batch import Array
 from transcriptions.lower_level.reduction import nearest
 from transcriptions.problem import ForAll, Step
 
-_USUAL_NODES = 41
-_CHEAP_NODES = 241
+# First nodes on an interval. Where they are cheap for the solver, more of them save rounds, and
+# where each brings variables of its own, fewer are quicker.
+USUAL_NODES, CHEAP_NODES, COSTLY_NODES = 41, 241, 21
 _USUAL_ROWS = 4_000
 _MOST_ENTRIES = 20_000
 
 
 class Nodes:
-    def __init__(self, search: Search, x: Array, tol: float, are_cheap: bool) -> None:
-        """If nodes `are_cheap` for the solver, more of them save rounds."""
+    def __init__(self, search: Search, x: Array, tol: float, wanted: int) -> None:
         self._tol = tol
         self._families = families = search.problem.families
         spreads: dict[object, Array] = {}
         self._nodes = []
         for family in families:
-            key = family.domain, _first_count(family, len(families), are_cheap)
+            key = family.domain, _first_count(family, len(families), wanted)
             if (own := family.first_nodes(x, search.problem.parameter_values)) is not None:
                 self._nodes.append(own)
                 continue
@@ -84,12 +84,12 @@ class Nodes:
         self._nodes[position] = nodes[kept]
 
 
-def _first_count(family: ForAll, family_count: int, are_cheap: bool) -> int:
+def _first_count(family: ForAll, family_count: int, wanted: int) -> int:
     """Enough nodes to pin down the variables that the constraint holds."""
     dim = family.domain.dim
-    usual = _USUAL_NODES * min(dim, 2)
-    if are_cheap and len(family.support) <= 30:
-        usual = _CHEAP_NODES
+    usual = min(wanted, USUAL_NODES) if dim == 1 else 2 * USUAL_NODES
+    if len(family.support) <= 30:
+        usual = max(usual, wanted)
     usual = min(usual, max(7, _USUAL_ROWS // family_count))
     size = len(family.support)
     count = max(usual, min(3 * size, 2 * size + 300) + 1)

@@ -14,7 +14,7 @@ from sip_model.driver.candidate import Candidate
 from sip_model.driver.endings import Ending
 from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
-from sip_model.driver.nodes import Nodes
+from sip_model.driver.nodes import USUAL_NODES, Nodes
 from sip_model.driver.optimality import Stationarity, check_stationarity
 from sip_model.driver.plateaus import Lead, find_lead
 from sip_model.driver.settings import Settings
@@ -36,11 +36,11 @@ _SECOND_CHANCES = 3
 
 @dataclass(frozen=True)
 class Attempt:
-    """If it `has_cheap_nodes`, its solver prefers many nodes to many rounds."""
+    """A method with its solver, and the count of `first_nodes` that suits them."""
 
     method: Transcription[Any]
     backend: Backend
-    has_cheap_nodes: bool = False
+    first_nodes: int = USUAL_NODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Run:
         self.doubt = ""
         self._context, self._tol = context, context.settings.tol
         self._point, self._step = start.point, start.step
-        self._nodes = Nodes(context.search, start.point.x, self._tol, attempt.has_cheap_nodes)
+        self._nodes = Nodes(context.search, start.point.x, self._tol, attempt.first_nodes)
         self._nodes.add_peaks(start.point, None)
         if start.step is not None:
             # What was active before a small change will be again, whatever room it has now.
@@ -126,6 +126,8 @@ class Run:
         before, problem = self.iterate, self.problem
         x = np.clip(step.x if np.isfinite(step.x).all() else before.x, problem.lower, problem.upper)
         point = self._context.search.at(x, self._point.seeds, thorough=self._missed_peaks > 1)
+        if point.is_cut_short:
+            self._context.budget.require_time(is_too_short=True)
         solved, on_box = answer.exit is Exit.SOLVED, self._box.touches(nlp, x)
         accepted, gaps = point.is_defined, measures.gaps(point, step)
         if (

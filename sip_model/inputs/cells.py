@@ -112,8 +112,8 @@ def _unlisted(cell: Cell) -> list[Cell]:
 
 
 def _joined(parts: Sequence[Cell]) -> Cell:
-    offsets = itertools.accumulate((len(part.lower) for part in parts), initial=0)
-    return Cell(
+    offsets = list(itertools.accumulate((len(part.lower) for part in parts), initial=0))
+    joined = Cell(
         ca.vcat([part.u for part in parts]),
         ca.vcat([part.index for part in parts]),
         np.concatenate([part.lower for part in parts]),
@@ -127,3 +127,9 @@ def _joined(parts: Sequence[Cell]) -> Cell:
         tuple(row for part in parts for row in part.equalities),
         tuple(row for part in parts for row in part.conditions),
     )
+    for part, offset in zip(parts, offsets, strict=False):
+        if part.faces and len(part.inequalities) == len(joined.inequalities):
+            margins = (0, 0), (offset, offsets[-1] - offset - len(part.lower))
+            faces = replace(part.faces, matrix=np.pad(part.faces.matrix, margins), u=joined.u)
+            return replace(joined, faces=faces)
+    return joined

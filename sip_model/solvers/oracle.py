@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -48,9 +49,13 @@ class Oracle:
     mapped: tuple[MappedRows, ...] = ()
     curvature_shape: tuple[int, int] = (0, 0)
 
-    @property
-    def key(self) -> tuple[Any, ...]:
-        """The same for oracles that can share a solver."""
+    def matches(self, other: Oracle) -> bool:
+        """Whether they can share a solver. The lengths differ often, and are quick to compare."""
+        is_as_long = self.written.n_instructions() == other.written.n_instructions()
+        return is_as_long and self._key == other._key
+
+    @cached_property
+    def _key(self) -> tuple[Any, ...]:
         mapped = tuple((fingerprint(rows.node), rows.first, rows.count) for rows in self.mapped)
         return fingerprint(self.written), mapped, self.curvature_shape
 

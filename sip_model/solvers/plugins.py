@@ -155,12 +155,14 @@ class _Job:
 
     def _kept_in(self, solvers: dict[Any, ca.Function]) -> ca.Function:
         """Building the derivatives is the costly part, so equal expressions share a solver."""
-        key = self.oracle.key, self.plugin.name, repr(self.options)
-        if key not in solvers:
-            if len(solvers) >= _KEPT_SOLVERS:
-                del solvers[next(iter(solvers))]
-            solvers[key] = self._build()
-        return solvers[key]
+        settings = self.plugin.name, repr(self.options)
+        for (oracle, own), solver in solvers.items():
+            if own == settings and oracle.matches(self.oracle):
+                return solver
+        if len(solvers) >= _KEPT_SOLVERS:
+            del solvers[next(iter(solvers))]
+        solver = solvers[self.oracle, settings] = self._build()
+        return solver
 
     def _build(self) -> ca.Function:
         try:

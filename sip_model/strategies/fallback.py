@@ -34,6 +34,8 @@ class Fallback:
         self.remarks: list[str] = []
 
     def finish(self) -> Ending:
+        if self._first.point.is_cut_short:
+            self._context.budget.require_time(is_too_short=True)
         if not self._first.point.is_defined:
             return endings.UNDEFINED
         ending = self._attempt_all()

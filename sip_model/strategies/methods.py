@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from typing import Any
 
+from sip_model.driver.nodes import CHEAP_NODES, COSTLY_NODES, USUAL_NODES
 from sip_model.driver.run import Attempt
 from sip_model.driver.settings import Settings
 from sip_model.errors import MethodError, user_line
@@ -20,6 +23,7 @@ from transcriptions import (
     LowerOrder,
     ProjectedGradient,
 )
+from transcriptions.expressions.clock import OutOfTime, until
 from transcriptions.expressions.operations import KINKS
 from transcriptions.methods.disjunctive import Disjunctive
 from transcriptions.methods.dual import Dual, dualized
@@ -55,12 +59,14 @@ def _misfit(method: Transcription[Any], problem: Problem) -> str | None:
     return method.misfit(problem)
 
 
-def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attempt]:
+def attempts(
+    problem: Problem, method: Method, settings: Settings, deadline: float | None = None
+) -> list[Attempt]:
     """What to run, each only if those before it got stuck."""
     solver = backend(settings.solver, settings.solver_options or {})
     if isinstance(method, str) and method == "auto":
         is_free_to_choose = settings.solver is None and not settings.solver_options
-        return _automatic(problem, solver, is_free_to_choose)
+        return _automatic(problem, solver, is_free_to_choose, deadline)
     chosen = named_method(method)
     if (reason := _misfit(chosen, problem)) is not None:
         others = ", ".join(map(repr, ["auto", *fitting_methods(problem)]))
@@ -68,10 +74,13 @@ def attempts(problem: Problem, method: Method, settings: Settings) -> list[Attem
             f"The method {chosen.name!r} at {user_line()} doesn't fit this model: {reason}. "
             f"These do: {others}."
         )
-    return [Attempt(chosen, solver)]
+    is_lifted = isinstance(chosen, Entropy | LowerOrder | ExactPenalty | AugmentedLagrangian)
+    return [Attempt(chosen, solver, COSTLY_NODES if is_lifted else USUAL_NODES)]
 
 
-def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> list[Attempt]:
+def _automatic(
+    problem: Problem, solver: Backend, is_free_to_choose: bool, deadline: float | None
+) -> list[Attempt]:
     domains = [family.domain for family in problem.families]
     methods: list[Transcription[Any]] = [Exchange()]
     if any(domain.moves or domain.has_conditions for domain in domains):
@@ -80,17 +89,23 @@ def _automatic(problem: Problem, solver: Backend, is_free_to_choose: bool) -> li
         methods.append(Entropy())
     plan = [Attempt(method, solver) for method in methods]
     if is_free_to_choose:
-        plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, has_cheap_nodes=True))
+        plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, CHEAP_NODES))
+    with suppress(OutOfTime), until(math.inf if deadline is None else deadline):
+        plan = _for_many_dimensions(problem, solver, plan)
+    if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
+        return fitting
+    raise MethodError(f"No method fits the model at {user_line()}: {KKT().misfit(problem)}.")
+
+
+def _for_many_dimensions(problem: Problem, solver: Backend, plan: list[Attempt]) -> list[Attempt]:
     vast = [family for family in problem.families if _is_high_dimensional(family)]
     if vast and not any(family.has(KINKS, of_index=True) for family in vast):
         # Nodes can't cover such a set, while its KKT conditions, if it has any, stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
     linear = [problem.families[position] for position in dualized(problem)]
     if linear and all(family in linear for family in vast):
-        plan.insert(0, Attempt(Dual(), solver))
-    if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:
-        return fitting
-    raise MethodError(f"No method fits the model at {user_line()}: {KKT().misfit(problem)}.")
+        return [Attempt(Dual(), solver), *plan]
+    return plan
 
 
 def _is_high_dimensional(family: ForAll) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,13 +23,17 @@ from sip_model.status import Status
 from sip_model.strategies.fallback import Fallback
 from sip_model.strategies.methods import Method, attempts
 from sip_model.strategies.verdict import verdict
+from sip_model.worst_case.natural_sizes import Axes
 from sip_model.worst_case.search import Search
+from transcriptions.expressions.clock import OutOfTime, until
 from transcriptions.problem import Problem
 
 # A start may be off by many decades, and each solve from it recovers about nine.
 _MOST_RESCALINGS = 3
 # A scaled objective this small may be all error, if the variables are smaller than was thought.
 _SMALL = 1e-2
+# A small model is sized even if its time has run out, since the last check needs the sizes.
+_SIZING_GRACE_SECONDS = 0.2
 _SOLVER_TROUBLE = (
     "The NLP solver struggled, which often means a kink in x, or terms of very different sizes."
 )
@@ -63,11 +68,13 @@ def solve(
 ) -> Result:
     """Sizes from a start can mislead, so those at the answer may call for another solve."""
     with np.errstate(all="ignore"):
-        start = Start(natural_start(problem)) if start.x is problem.start else start
-        sizes = start.sizes or natural_sizes(problem, start.x)
+        start, sizes = _sized(problem, start, budget)
         result = _solve_scaled(Scaling(problem, sizes), method, start, settings, budget)
         for _ in range(_MOST_RESCALINGS):
-            if (better := _better_sizes(result, sizes, settings.tol)) is None:
+            better = None
+            with suppress(OutOfTime), _in_time(budget):
+                better = _better_sizes(result, sizes, settings.tol)
+            if better is None:
                 break
             budget.say("Going on with the sizes that this point shows.")
             sizes, start = better, replace(result.as_start, step=None)
@@ -76,6 +83,21 @@ def solve(
                 return replace(result, history=again.history, seconds=again.seconds)
             result = again
         return result
+
+
+def _in_time(budget: Budget) -> AbstractContextManager[None]:
+    return until(np.inf if budget.deadline is None else budget.deadline + _SIZING_GRACE_SECONDS)
+
+
+def _sized(problem: Problem, start: Start, budget: Budget) -> tuple[Start, Sizes]:
+    """In the user's own units, if there is no time to find better ones."""
+    with suppress(OutOfTime), _in_time(budget):
+        start = Start(natural_start(problem)) if start.x is problem.start else start
+        return start, start.sizes or natural_sizes(problem, start.x)
+    axes = tuple(Axes.identity(family.domain) for family in problem.families)
+    return start, Sizes(
+        0 * start.x, np.ones(len(start.x)), 1.0, np.ones(len(problem.origins)), axes
+    )
 
 
 def first_nlp(problem: Problem, method: Method, start: Start) -> ScaledNLP:
@@ -100,7 +122,7 @@ def _begin(
 def _solve_scaled(
     scaling: Scaling, method: Method, start: Start, settings: Settings, budget: Budget
 ) -> Result:
-    plan = attempts(scaling.problem, method, settings)
+    plan = attempts(scaling.problem, method, settings, budget.deadline)
     fallback = Fallback(plan, *_begin(scaling, start, settings, budget))
     ending, best = _finish(fallback)
     best, last = in_original_units(scaling, best, settings, budget), fallback.last

@@ -26,7 +26,7 @@ def _unproven(ending: Ending, best: Candidate, settings: Settings, is_late: bool
     point, proof = best.point.tight, best.proof
     if proof and proof.is_adverse:
         return endings.PROOF_OBJECTS.saying(reason=proof.reason)
-    if is_late and (proof or point.doubt):
+    if point.is_cut_short or (is_late and (proof or point.doubt)):
         cut_short = endings.PROOF_OUT_OF_TIME if proof else endings.OUT_OF_TIME
         return cut_short.saying(seconds=settings.time_limit)
     if point.doubt:
@@ -57,7 +57,7 @@ def _empty_sets(point: Point) -> list[str]:
     filled: dict[str, bool] = {}
     for family, peaks in zip(point.problem.families, point.peaks, strict=True):
         filled[family.origin.label] = (
-            filled.get(family.origin.label, False) or len(peaks.values) > 0
+            filled.get(family.origin.label, False) or len(peaks.values) > 0 or not peaks.is_settled
         )
     return [
         f"The set of {label!r} is empty at this point, so that constraint holds trivially."

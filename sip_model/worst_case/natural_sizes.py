@@ -76,6 +76,10 @@ class Axes:
     size: Array
     row_units: Array
 
+    @classmethod
+    def identity(cls, domain: Domain) -> Axes:
+        return cls(np.zeros(domain.dim), np.ones(domain.dim), np.ones(domain.row_count))
+
     @property
     def is_identity(self) -> bool:
         return not self.origin.any() and bool((self.size == 1).all() & (self.row_units == 1).all())
@@ -111,7 +115,7 @@ class Axes:
 
 def natural_axes(domain: Domain, families: Sequence[ForAll], x: Array, p: Array) -> Axes:
     """From the bounds, and where those don't tell, from how the rows or the families vary."""
-    ones = Axes(np.zeros(domain.dim), np.ones(domain.dim), np.ones(domain.row_count))
+    ones = Axes.identity(domain)
     if domain.points is not None or domain.faces is not None:
         return ones
     lower, upper = domain.lower, domain.upper

@@ -21,8 +21,6 @@ Array = NDArray[Any]
 _PADDING_WORK = 6_000
 # A few points are worth no map at all, and building one costs as much as this many single calls.
 _FEW_POINTS, _POINTS_PER_MAP = 10, 80
-# What it takes to read one instruction into Python.
-_READING_SECONDS = 2e-6
 
 
 def dense(matrix: ca.SX) -> ca.SX:
@@ -134,8 +132,8 @@ class Batch:
         call = self.one_point(*inputs[:split])
         given = list(zip(call.inputs[split:], inputs[split:], strict=True))
         wanted = list(zip(results, call.outputs, strict=True))
-        require_time()
         for k in range(len(inputs[-1])):
+            require_time()
             for target, rows in given:
                 target[0] = rows[k]
             call.run()
@@ -152,7 +150,6 @@ class Batch:
 
     @cached_property
     def _vectorized(self) -> Vectorized:
-        require_time(_READING_SECONDS * self.cost)
         return Vectorized(self.function)
 
     def _length(self, count: int) -> int:

@@ -17,8 +17,11 @@ class OutOfTime(Exception):
 
 @contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """Within this block and this thread, `require_time` holds to a `time.monotonic` value."""
-    token = _DEADLINE.set(deadline)
+    """Within this block and this thread, `require_time` holds to a `time.monotonic` value.
+
+    An earlier deadline around the block still stands.
+    """
+    token = _DEADLINE.set(min(deadline, _DEADLINE.get()))
     try:
         yield
     finally:

@@ -8,9 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import casadi as ca
 
+from transcriptions.expressions.clock import require_time
+
 Term = TypeVar("Term")
 
 NAMES: dict[int, str] = {getattr(ca, n): n[3:].lower() for n in dir(ca) if n.startswith("OP_")}
+# What it takes to read one instruction into Python.
+_READING_SECONDS = 3e-6
 
 
 class Instruction(NamedTuple):
@@ -28,10 +32,12 @@ class Instruction(NamedTuple):
 
 def codes(function: ca.Function) -> set[int]:
     """Which operations occur, at a third of the cost of reading the instructions."""
+    require_time(_READING_SECONDS / 3 * function.n_instructions())
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
 def instructions(function: ca.Function) -> Iterator[Instruction]:
+    require_time(_READING_SECONDS * function.n_instructions())
     elements = None
     for k in range(function.n_instructions()):
         code, writes = function.instruction_id(k), function.instruction_output(k)

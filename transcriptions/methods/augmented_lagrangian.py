@@ -112,11 +112,11 @@ class AugmentedLagrangian(Options):
 
     phi: Literal["softplus", "exp_log", "exp_linear", "sqrt"] = "softplus"
     r: float = 1e-3
-    r_shrink: float = 0.1
+    r_shrink: float = 0.01
     epsilon: float = 1e-4
-    epsilon_shrink: float = 0.1
+    epsilon_shrink: float = 0.01
     rho: float = 1e4
-    rho_growth: float = 10.0
+    rho_growth: float = 100.0
     multiplier: float = 10.0
     max_multiplier: float | None = None
     reduction: bool = True

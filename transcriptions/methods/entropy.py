@@ -27,6 +27,8 @@ from transcriptions.toolkit.penalties import Progress, is_negligible, may_sharpe
 
 # A node this far below the others adds 2e-9 to the sum; a floor keeps its sᵢ from drifting.
 _LOWEST_EXPONENT = -20.0
+# In the lifted form, a round takes about as many iterations after this factor as after 10.
+_RHO_GROWTH = 100.0
 
 
 def entropy(values: Array, rho: float) -> float:
@@ -107,8 +109,7 @@ class Entropy(Options):
 
     Attributes:
         rho: the first ρ.
-        rho_growth: its factor each round (σ). By default 10, and 100 in the penalty form, whose
-            error only falls with √ρ.
+        rho_growth: its factor each round (σ). By default 100.
         form: "constraint" imposes γ_ρ ≤ 0. "penalty" minimizes the paper's
             G = f + λ/2·Σ(√(γ_ρ² + 1/ρ) + γ_ρ).
         penalty: the first λ.
@@ -116,7 +117,7 @@ class Entropy(Options):
         reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
-    rho: float = 100.0
+    rho: float = 1000.0
     rho_growth: float | None = None
     form: Literal["constraint", "penalty"] = "constraint"
     penalty: float = 100.0
@@ -170,5 +171,5 @@ class Entropy(Options):
         if not outcome.accepted or is_too_weak(levels, rho, after.tol):
             penalty *= self.penalty_growth**progress.power
         if may_sharpen(outcome, rho**-0.5 if is_penalty else 1 / rho):
-            rho *= self.rho_growth or (100.0 if is_penalty else 10.0)
+            rho *= self.rho_growth or _RHO_GROWTH
         return Update(_State(rho, penalty, progress), gives_up=progress.gives_up)

@@ -53,9 +53,9 @@ class LowerOrder(Options):
 
     v: float = 2 / 3
     q: float = 100.0
-    q_growth: float = 4.0
-    epsilon: float = 0.01
-    epsilon_shrink: float = 0.1
+    q_growth: float = 10.0
+    epsilon: float = 1e-3
+    epsilon_shrink: float = 0.01
     reduction: bool = True
 
     name: ClassVar[str] = "lower_order"

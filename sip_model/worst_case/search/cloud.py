@@ -23,8 +23,6 @@ def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
     There are none if it seems to be empty.
     """
     random = np.random.default_rng(seed)
-    if domain.faces:
-        return along_rays(domain.faces, count, random)
     unit = _unit_cloud(count, domain.dim, seed)
     points = np.hstack(
         [
@@ -35,6 +33,9 @@ def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
     )
     if not domain.is_region:
         return points
+    if domain.faces:
+        inside, is_bound = along_rays(domain.faces, count, random), domain.faces.matrix.any(axis=0)
+        return np.where(is_bound, inside, points[: len(inside)])
     return _fill_region(domain, x, p, points, unit, random)
 
 

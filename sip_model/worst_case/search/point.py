@@ -10,6 +10,8 @@ import numpy as np
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Peaks, Problem
 
+CUT_SHORT = "could not be searched within the time limit"
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -67,6 +69,10 @@ class Point:
         return ""
 
     @property
+    def is_cut_short(self) -> bool:
+        return any(peaks.doubt == CUT_SHORT for peaks in self.peaks)
+
+    @property
     def seeds(self) -> list[Array]:
         return [peaks.points for peaks in self.peaks]
 
@@ -78,7 +84,7 @@ class Point:
         bounds_objective = self.problem.bounds_objective
         shift = self.excess[bounds_objective].max()
         if not np.isfinite(shift):
-            return replace(self, objective=shift if shift < 0 else np.nan)
+            return replace(self, objective=shift if shift < 0 and not self.doubt else np.nan)
         shifts = shift * bounds_objective
         peaks = zip(self.peaks, shifts[len(self.rows) :], strict=True)
         return replace(
