@@ -23,7 +23,7 @@ from transcriptions.options import Options, require_between, require_choice
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 from transcriptions.toolkit.lifting import hyperbola, lifted_hyperbola, sparse_sum
-from transcriptions.toolkit.penalties import Progress, is_negligible, may_sharpen
+from transcriptions.toolkit.penalties import Progress, is_accurate, is_negligible, may_sharpen
 
 # A node this far below the others adds 2e-9 to the sum; a floor keeps its sᵢ from drifting.
 _LOWEST_EXPONENT = -20.0
@@ -162,10 +162,7 @@ class Entropy(Options):
         rho, penalty, after = state.rho, state.penalty, outcome.after
         is_penalty = self.form == "penalty"
         levels = entropies(problem, outcome, rho) if is_penalty else np.zeros(0)
-        # The multipliers of a for-all equality aren't unique, and don't show what violation gains.
-        has_equality = any(family.origin.is_equality for family in problem.families)
-        is_optimal = outcome.is_optimal and not (has_equality and after.violation > 0.2 * after.tol)
-        if is_optimal and is_negligible(after, surcharge(levels, rho, penalty)):
+        if is_accurate(problem, outcome) and is_negligible(after, surcharge(levels, rho, penalty)):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         if not outcome.accepted or is_too_weak(levels, rho, after.tol):

@@ -24,6 +24,7 @@ from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 from transcriptions.toolkit.penalties import (
     Progress,
     Terms,
+    is_accurate,
     may_sharpen,
     read_terms,
     waits_for_nodes,
@@ -105,7 +106,7 @@ class LowerOrder(Options):
         return read_terms(nlp, answer)
 
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
-        if outcome.is_optimal:
+        if is_accurate(problem, outcome):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         state = replace(state, progress=progress)

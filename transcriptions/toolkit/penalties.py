@@ -137,6 +137,13 @@ def waits_for_nodes(outcome: Outcome, width: float) -> bool:
     return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
 
 
+def is_accurate(problem: Problem, outcome: Outcome) -> bool:
+    """The multipliers of a for-all equality aren't unique, and don't show what violation gains."""
+    has_equality = any(family.origin.is_equality for family in problem.families)
+    is_loose = has_equality and outcome.after.violation > 0.2 * outcome.after.tol
+    return outcome.is_optimal and not is_loose
+
+
 def is_negligible(iterate: Iterate, surcharge: float) -> bool:
     """Whether a penalty that charges even for feasible points adds nothing that matters to f.
 

@@ -14,7 +14,7 @@ from sip_model.worst_case.search.breakpoints import Breakpoints
 from sip_model.worst_case.search.cloud import scatter
 from sip_model.worst_case.search.findings import Findings
 from sip_model.worst_case.search.line import line_maxima
-from sip_model.worst_case.search.point import Point
+from sip_model.worst_case.search.point import CUT_SHORT, Point
 from sip_model.worst_case.search.space import Samples, sample_space, space_maxima
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.clock import OutOfTime, until
@@ -64,7 +64,8 @@ class Search:
         points = seeds[: 0 if domain.moves or self.breaks_conditions(domain, x) else 1]
         p = self.problem.parameter_values
         values = family.evaluate(x, p, points) if len(points) else np.zeros(0)
-        return Peaks(points, values, np.zeros((len(points), domain.row_count)), is_settled=False)
+        multipliers = np.zeros((len(points), domain.row_count))
+        return Peaks(points, values, multipliers, is_settled=False, doubt=CUT_SHORT)
 
     def _examined(self, family: ForAll, x: Array, seeds: Array, thorough: bool) -> Peaks:
         problem = self.problem
