@@ -29,6 +29,7 @@ exclude_patterns = ["_build", "_gallery/index.rst"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+smartquotes = False
 
 # In a docstring, `Name` is code, and a link if the reference has that name.
 default_role = "py:obj"

@@ -6,9 +6,8 @@ One matrix P with AᵀP + PA ⪯ −I for every stiffness makes zᵀPz fall alon
 least trace also bounds the mean of ∫‖z‖² dt over all starts of unit length.
 """
 
-from importlib.util import find_spec
-
 import casadi as ca
+import matplotlib.pyplot as plt
 import numpy as np
 
 import sip_model as sm
@@ -33,5 +32,13 @@ m.subject_to(sm.psd(-(A.T @ P + P @ A) - np.eye(4)), name="decay")
 sol = m.solve()
 print(sol)
 print("P has the eigenvalues", np.linalg.eigvalsh(sol.value(P)).round(3))
-if find_spec("matplotlib"):
-    sol.plot("decay").savefig("lyapunov_inequality.png")
+
+figure, ax = plt.subplots(layout="constrained")
+stiffness = np.linspace(0.5, 1.8, 261)
+decay = sol.value(A.T @ P + P @ A, at={"stiffness": stiffness})
+ax.plot(stiffness, np.linalg.eigvalsh(decay), "C0")
+ax.hlines(-1, 0.8, 1.5, "C3", "--", label="limit")
+ax.axvspan(0.8, 1.5, color="0.9", zorder=0, label="uncertain range")
+ax.set(xlabel="stiffness", ylabel="eigenvalues of AᵀP + PA")
+ax.legend()
+figure.savefig("lyapunov_inequality.png")

@@ -46,5 +46,5 @@ if find_spec("matplotlib"):
     ax.plot(curve.real, curve.imag, label="T = 1 + controller · plant")
     ax.plot(touch.real, touch.imag, "C3o", label=f"{tightest:.2f} rad/s")
     ax.set(xlabel="real part", ylabel="imaginary part", xlim=(-1.2, 1.2), ylim=(-2.5, 0.5))
-    ax.legend(loc="lower right")
+    ax.legend(loc="lower left")
     figure.savefig("pid_tuning.png")

@@ -34,7 +34,11 @@ class Row:
 
 
 class Comparison(Sequence[Row]):
-    """One `Row` a method, by position or by name. It prints as a table."""
+    """A sequence of rows, one a method, by position or by name. It prints as a table.
+
+    A row has `method`, `status`, `objective`, `max_violation`, `rounds`, `seconds`, `message` and
+    `solution`. If the method doesn't fit, `solution` is None and `message` says why.
+    """
 
     def __init__(self, rows: Iterable[Row]) -> None:
         self._rows = tuple(rows)
@@ -56,7 +60,7 @@ class Comparison(Sequence[Row]):
         )
 
     def plot(self, ax: Axes | None = None) -> Figure:
-        """Each method's time, with its status and objective."""
+        """Draw each method's time, with its status and objective, and return the figure."""
         from sip_model.results.plots import plot_comparison
 
         return plot_comparison(self._rows, ax)
@@ -79,7 +83,10 @@ class Comparison(Sequence[Row]):
 
 
 def compare(model: Model, methods: Iterable[Method] | None = None, **options: Any) -> Comparison:
-    """Solve `model` by each of `methods`, or by all that fit, with the options of `Model.solve`."""
+    """Solve `model` by each of `methods`, or by all that fit, and return a `Comparison`.
+
+    The options are those of `Model.solve`.
+    """
     require("The first argument of compare", model, isinstance(model, Model), "a Model")
     require("method", options.get("method"), "method" not in options, "given as methods=[...]")
     if methods is None:

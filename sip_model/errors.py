@@ -18,7 +18,10 @@ _Result = TypeVar("_Result")
 
 
 class ModelError(ValueError):
-    """The model, or something passed with it, is wrong."""
+    """The model, a point, or an option of `Model.solve` is wrong.
+
+    The message names the culprit, and your file and line.
+    """
 
 
 def _is_ours(frame: FrameType) -> bool:

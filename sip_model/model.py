@@ -39,7 +39,10 @@ WarmStart = Solution | Mapping[str, Any] | None
 
 
 class Model(Trajectories, SecondStage):
-    """A semi-infinite program: minimize f(x) subject to g(x, y) ≤ 0 for every y in a set."""
+    """A semi-infinite program: minimize f(x) subject to g(x, y) ≤ 0 for every y in a set.
+
+    It starts empty. Declare symbols, write CasADi expressions of them, and call `solve`.
+    """
 
     @explains_options
     def solve(
@@ -119,7 +122,8 @@ class Model(Trajectories, SecondStage):
     ) -> list[Solution]:
         """Solve once for each of a parameter's `values`, with the options of `solve` but `starts`.
 
-        The solves are independent, so they give the same on an `executor`. The model is unchanged.
+        Returns a list of `Solution` objects. The solves are independent, so they give the same on
+        an `executor`. The model is unchanged.
         """
         require_known("sweep", options, [field.name for field in fields(Settings)])
         is_listing = isinstance(values, Iterable) and not isinstance(values, ca.SX | ca.DM | str)
@@ -135,7 +139,7 @@ class Model(Trajectories, SecondStage):
         return [Solution(self._reformulated, result, settings.tol) for result in results]
 
     def transcribe(self, method: Method = "auto") -> NLP:
-        """The first round's NLP, unsolved."""
+        """The first round's `NLP` of `method`, unsolved, for export."""
         problem = self._problem()
         return NLP(first_nlp(problem, method, Start(problem.start)).flatten())
 
@@ -143,9 +147,13 @@ class Model(Trajectories, SecondStage):
     def check(
         self, values: Mapping[str, Any], *, tol: float = 1e-6, certify: Certify = "auto"
     ) -> Check:
-        """Judge any point, given by variable name, as the end of a solve does.
+        """Judge any point as the end of a solve does, and return a `Check`.
 
-        Recourse of order 0, 1 or 2 takes a `Rule`, or a constant.
+        Args:
+            values: a dict of every variable's value by name. Recourse of order 0, 1 or 2 takes a
+                `Rule`, or a constant.
+            tol: the largest violation that counts as feasible.
+            certify: as in `solve`.
         """
         settings, problem = Settings(tol=tol, certify=certify), self._problem()
         with blaming("check"):

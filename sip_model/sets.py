@@ -30,7 +30,7 @@ _Data: TypeAlias = "Array | ca.SX"
 
 
 class IndexSet(ABC):
-    """What `Model.index` takes. Its subclasses are the sets below."""
+    """The common type of the sets that `Model.index` takes."""
 
     def __post_init__(self) -> None:
         # Foreign data, such as Pyomo expressions, is checked once a front end has converted it.
@@ -48,7 +48,7 @@ class IndexSet(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Interval(IndexSet):
-    """lo ≤ y ≤ hi."""
+    """The numbers y with lo ≤ y ≤ hi. Either end may be infinite."""
 
     lo: Any
     hi: Any
@@ -64,7 +64,7 @@ class Interval(IndexSet):
 
 @dataclass(frozen=True, eq=False)
 class Box(IndexSet):
-    """lb ≤ y ≤ ub, entry by entry."""
+    """The vectors y with lb ≤ y ≤ ub, entry by entry. Bounds may be infinite."""
 
     lb: Any
     ub: Any
@@ -100,14 +100,14 @@ class _Round(IndexSet):
 
 
 class Ball(_Round):
-    """‖y − center‖ ≤ radius."""
+    """The vectors y with ‖y − center‖ ≤ radius, in the 2-norm."""
 
     def _cells(self, y: ca.SX) -> list[Cell]:
         return self._scaled(Shape.BALL)
 
 
 class Sphere(_Round):
-    """‖y − center‖ = radius."""
+    """The vectors y with ‖y − center‖ = radius: the surface of a `Ball`."""
 
     def _cells(self, y: ca.SX) -> list[Cell]:
         return self._scaled(Shape.SPHERE)
@@ -115,7 +115,7 @@ class Sphere(_Round):
 
 @dataclass(frozen=True, eq=False)
 class Ellipsoid(IndexSet):
-    """{center + matrix·u : ‖u‖ ≤ 1}. The matrix need not be square."""
+    """The points center + matrix·u with ‖u‖ ≤ 1. The matrix need not be square."""
 
     center: Any
     matrix: Any
@@ -135,7 +135,7 @@ class Ellipsoid(IndexSet):
 
 @dataclass(frozen=True, eq=False)
 class Polytope(IndexSet):
-    """A·y ≤ b."""
+    """The vectors y with A·y ≤ b."""
 
     A: Any
     b: Any
@@ -219,7 +219,11 @@ class Union(IndexSet):
 
 @dataclass(frozen=True, eq=False)
 class Region(IndexSet):
-    """The y with `dim` entries and lb ≤ y ≤ ub that meet every comparison in `where(y)`."""
+    """The y with `dim` entries and lb ≤ y ≤ ub that meet every comparison in `where(y)`.
+
+    `where` takes a symbol, and returns a comparison or a list of them. Prefer a named set that
+    describes the same points, and give finite bounds if you know any.
+    """
 
     dim: int
     where: Callable[[Any], Any]

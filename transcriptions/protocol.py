@@ -57,18 +57,23 @@ class Transcription(Protocol[State]):
     """A way to turn a semi-infinite problem into a sequence of NLPs."""
 
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What solutions and logs call the method."""
 
     def misfit(self, problem: Problem) -> str | None:
         """Why the method can't take `problem`, or None if it can."""
 
-    def start(self, problem: Problem, iterate: Iterate) -> State: ...
+    def start(self, problem: Problem, iterate: Iterate) -> State:
+        """The state for the first round."""
 
-    def build(self, problem: Problem, iterate: Iterate, state: State) -> NLP: ...
+    def build(self, problem: Problem, iterate: Iterate, state: State) -> NLP:
+        """This round's NLP, on the nodes of `iterate`."""
 
-    def read(self, nlp: NLP, answer: Answer, state: State) -> Step: ...
+    def read(self, nlp: NLP, answer: Answer, state: State) -> Step:
+        """The new x and its multipliers, usually `nlp.read(answer)`."""
 
-    def update(self, problem: Problem, outcome: Outcome, state: State) -> Update[State]: ...
+    def update(self, problem: Problem, outcome: Outcome, state: State) -> Update[State]:
+        """The next state, and whether to stop, once the new point has been searched."""
 
 
 def needs_fixed_nodes(problem: Problem) -> str | None:

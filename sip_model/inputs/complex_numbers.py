@@ -35,14 +35,17 @@ class Complex:
 
     @property
     def real(self) -> Any:
+        """The real part, a real expression."""
         return type(self._real)(self._real)
 
     @property
     def imag(self) -> Any:
+        """The imaginary part, a real expression."""
         return type(self._imag)(self._imag)
 
     @property
     def shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
         return self._real.shape
 
     @property
@@ -51,6 +54,7 @@ class Complex:
         return Complex(self._real.T, self._imag.T)
 
     def conj(self) -> Complex:
+        """The complex conjugate, entry by entry."""
         return _with_square(Complex(self._real, -self._imag), self._known_square)
 
     def angle(self) -> Any:

@@ -65,10 +65,15 @@ class Builder:
         init: Any = None,
         integer: Any = False,
     ) -> ca.SX:
-        """A decision variable. `shape` is an int or (rows, columns), and the rest broadcast to it.
+        """Add a decision variable, and return its symbol, a `casadi.SX`.
 
-        Without `init`, it starts at 0, or a little inside its bounds if 0 isn't.
-        `integer` is True, or a mask of the entries that must be whole numbers.
+        Args:
+            name: unique among the model's symbols.
+            shape: an int for a column, or (rows, columns). The other arguments broadcast to it.
+            lb: the lower bound.
+            ub: the upper bound.
+            init: the start. By default 0, or a little inside the bounds if 0 isn't.
+            integer: True, or a mask of the entries that must be whole numbers.
         """
         with blaming(f"Variable {name!r}"):
             size = self._new_shape(name, shape)
@@ -80,7 +85,10 @@ class Builder:
 
     @explains_options
     def parameter(self, name: str, shape: Any = 1, value: Any = None) -> ca.SX:
-        """Data that `set_value` can change between solves, with nothing rebuilt."""
+        """Add data that `set_value` can change between solves, and return its symbol.
+
+        `shape` is as for a `variable`, and `value` broadcasts to it. A change rebuilds nothing.
+        """
         with blaming(f"Parameter {name!r}"):
             size = self._new_shape(name, shape)
             if value is not None:
@@ -95,7 +103,10 @@ class Builder:
             self._values.update(self._parameter_value(parameter, value))
 
     def index(self, name: str, index_set: IndexSet) -> ca.SX:
-        """A symbol that ranges over `index_set`: a constraint that holds it must hold for all."""
+        """Add an index that ranges over an `IndexSet`, and return its symbol, a column.
+
+        A constraint that holds the symbol must hold for all its values.
+        """
         with blaming(f"Index {name!r}"):
             if not isinstance(index_set, IndexSet):
                 raise InputError(
@@ -132,7 +143,8 @@ class Builder:
     def subject_to(self, comparison: Any, name: str | None = None) -> Any:
         """Require a <= b, a >= b or a == b entry by entry, or `psd(M)`, for all index values.
 
-        Returns the constraint's handle. A list of comparisons gives a list of handles.
+        Returns a `Constraint`, which is named "c0", "c1" and so on unless `name` is given.
+        A list of comparisons gives a list of them.
         """
         if isinstance(name, ca.SX):
             raise ModelError(f"subject_to at {user_line()} takes several comparisons as one list.")
@@ -179,20 +191,20 @@ class Builder:
         return statement.handle
 
     def minimize(self, expression: Any, at: Mapping[str, Any] | None = None) -> None:
-        """Set the objective, which replaces any earlier one.
+        """Minimize a scalar expression. This replaces any earlier objective.
 
-        If it depends on indices, `at` gives the nominal value of each by name.
+        If it depends on indices, ``at`` is a dict of their nominal values by name.
         """
         self._set_objective("minimize", expression, maximize=False, worst_case=False, at=at)
 
     def maximize(self, expression: Any, at: Mapping[str, Any] | None = None) -> None:
-        """Like `minimize`."""
+        """Maximize a scalar expression, with the arguments of `minimize`."""
         self._set_objective("maximize", expression, maximize=True, worst_case=False, at=at)
 
     def minimize_worst_case(self, expression: Any) -> Constraint:
         """Minimize the largest value of `expression` over its indices and its entries.
 
-        The handle serves `worst_case` and `active`, as a constraint's does.
+        Returns a `Constraint` named "objective", for `Check.worst_case` and `Solution.active`.
         """
         return self._set_objective(
             "minimize_worst_case", expression, maximize=False, worst_case=True
@@ -205,7 +217,7 @@ class Builder:
         )
 
     def __getitem__(self, name: str) -> ca.SX:
-        """The symbol of that name."""
+        """The symbol of that name, as in ``m["x"]``."""
         with blaming("Model"):
             return ca.SX(self._declared.named(name).symbol)
 

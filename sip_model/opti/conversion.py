@@ -65,8 +65,9 @@ class _Limits:
 
 
 def from_opti(opti: ca.Opti, for_all: Iterable[tuple[ca.MX, IndexSet]] = ()) -> Model:
-    """The model of `opti`, in which each parameter listed in `for_all` ranges over its set.
+    """The `Model` of a `casadi.Opti`, in which some of its parameters range over sets.
 
+    `for_all` is a list of pairs (parameter, `IndexSet`), and each parameter becomes an index.
     An objective that holds one becomes its worst case. The Opti is left as it was, and the model
     and its solutions take the Opti's own symbols and expressions.
     """

@@ -12,11 +12,12 @@ _ENTRIES = {**standard.PROBLEMS, **nlp.PROBLEMS, **generalized.PROBLEMS}
 
 
 def names() -> list[str]:
+    """The names that `load` takes."""
     return list(_ENTRIES)
 
 
 def load(name: str) -> ReferenceModel:
-    """A fresh model, with its `source` and its best known objective, `reference`."""
+    """A fresh `ReferenceModel` by its name. Its variables are one vector, ``model["x"]``."""
     if name not in _ENTRIES:
         raise ModelError(f"There is no problem named {name!r}. There are: {', '.join(_ENTRIES)}.")
     entry = _ENTRIES[name]

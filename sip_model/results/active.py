@@ -25,7 +25,7 @@ class Active:
     Attributes:
         points: one a row; several indices stand side by side, in the order of their declaration.
         multipliers: one a point; ≥ 0 for an inequality.
-        entries: which entry of a vector constraint is tight at each point.
+        entries: which entry of the constraint is tight at each point, counted column by column.
     """
 
     points: Array

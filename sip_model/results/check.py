@@ -30,7 +30,7 @@ class WorstCase:
             entries for a finite constraint, or if the set is empty.
         value: left side minus right for <=, the reverse for >=, and the absolute difference for
             ==, so a positive value is a violation. For a worst-case objective, its value.
-        entry: which entry of a vector constraint it is.
+        entry: which entry of a vector or matrix constraint it is, counted column by column.
     """
 
     point: Array
@@ -39,7 +39,7 @@ class WorstCase:
 
 
 class Check:
-    """What `Model.check` returns. A `Solution` is one too."""
+    """The verdict on a point, from `Model.check`. It is true if the point is `feasible`."""
 
     def __init__(
         self,
@@ -96,12 +96,12 @@ class Check:
             return evaluate_at(self._declared, self._point, expression, at or {}, self._is_copy)
 
     def rule(self, recourse: Any) -> Rule:
-        """The decision rule of recourse of order 0, 1 or 2, given by its symbol or its name."""
+        """The `Rule` of recourse of order 0, 1 or 2, given by its symbol or its name."""
         with blaming("rule"):
             return read_rule(self._declared, self._point.problem, self._point.x, recourse)
 
     def worst_case(self, constraint: Constraint | str) -> WorstCase:
-        """The worst point of a constraint, given by its handle or its name."""
+        """The `WorstCase` of a constraint, given by its handle or its name."""
         with blaming("worst_case"):
             position, statement = self._find(constraint)
         point, problem = self._point, self._point.problem

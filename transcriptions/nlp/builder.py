@@ -60,6 +60,7 @@ class _Parts:
         upper: ArrayLike = np.inf,
         start: ArrayLike = 0.0,
     ) -> ca.SX:
+        """Add a vector of variables, and return its symbol."""
         symbol = ca.SX.sym(name, size)
         self._variables.append(_part(name, symbol, lower, upper, start))
         return symbol
@@ -67,6 +68,7 @@ class _Parts:
     def constrain(
         self, name: str, rows: ca.SX, *, lower: ArrayLike = -np.inf, upper: ArrayLike = 0.0
     ) -> None:
+        """Add the rows lower ≤ `rows` ≤ upper."""
         self._rows.append(_part(name, rows, lower, upper, 0.0))
 
 
@@ -162,6 +164,7 @@ class NLP(_Parts):
 
     @property
     def own_rows(self) -> ca.SX:
+        """All rows from `constrain`, in one column."""
         return ca.vcat([ca.SX(0, 1), *(part.expression for part in self._rows)])
 
     @property
@@ -169,6 +172,7 @@ class NLP(_Parts):
         return len(self.problem.finite.origins) if self.keep_finite else 0
 
     def no_masses(self) -> tuple[Measure, ...]:
+        """For each family, an empty set of nodes with multipliers."""
         dims = [family.domain.dim for family in self.problem.families]
         return tuple(Measure(np.zeros((0, dim)), np.zeros(0)) for dim in dims)
 
@@ -200,6 +204,7 @@ class NLP(_Parts):
         return _by_name(self._rows, answer.multipliers[offset:])
 
     def rows_of(self, sample: Sample) -> slice:
+        """Where the rows of `sample` stand among all rows."""
         earlier = self.samples[: self.samples.index(sample)]
         first = self._finite_count + sum(len(other.nodes) for other in earlier)
         return slice(first, first + len(sample.nodes))

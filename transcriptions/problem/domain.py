@@ -71,14 +71,17 @@ class Domain(Compiled):
 
     @property
     def dim(self) -> int:
+        """The number of coordinates u."""
         return len(self.lower)
 
     @cached_property
     def inequality_count(self) -> int:
+        """The number of `inequalities`."""
         return int(self.inequalities.numel())
 
     @cached_property
     def row_count(self) -> int:
+        """The number of inequalities and equalities."""
         return self.inequality_count + int(self.equalities.numel())
 
     @cached_property
@@ -100,6 +103,7 @@ class Domain(Compiled):
 
     @property
     def is_region(self) -> bool:
+        """Whether some factor has no known shape, but only rows."""
         return any(factor.shape is Shape.REGION for factor in self.factors)
 
     @cached_property
@@ -122,10 +126,12 @@ class Domain(Compiled):
 
     @cached_property
     def is_polyhedral(self) -> bool:
+        """Whether all rows are affine in u."""
         return is_affine(self.written_rows, self.u)
 
     @cached_property
     def has_conditions(self) -> bool:
+        """Whether there are `conditions`, which can make the set empty."""
         return bool(self.conditions.numel())
 
     @cached_property
@@ -183,4 +189,5 @@ class Domain(Compiled):
         return Batch([self.x, self.p], [self.u], [dense(self.conditions)])
 
     def condition_values(self, x: Array, p: Array) -> Array:
+        """The `conditions` at x and p. The set is empty if one is positive."""
         return self._conditions(x, p, np.zeros((1, self.dim)))[0][0]

@@ -70,17 +70,21 @@ class Problem:
 
     @property
     def x(self) -> ca.SX:
+        """The symbol of all variables."""
         return self.finite.x
 
     @property
     def p(self) -> ca.SX:
+        """The symbol of all parameters."""
         return self.finite.p
 
     @property
     def objective(self) -> ca.SX:
+        """f(x, p), which is minimized."""
         return self.finite.objective
 
     def entry_name(self, entry: int) -> str:
+        """The user's name for an entry of x."""
         names = [name for block in self.variables for name in block.entry_names()]
         return names[entry] if entry < len(names) else "an auxiliary variable"
 
@@ -96,6 +100,7 @@ class Problem:
 
     @property
     def may_kink_in_x(self) -> bool:
+        """Whether the objective or a constraint may be nonsmooth in x."""
         return self.finite.may_kink_in_x or any(
             family.has(KINKS, of_index=False) for family in self.families
         )
