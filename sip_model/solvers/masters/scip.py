@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import operator
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -53,6 +54,18 @@ _ARITHMETIC: dict[int, Callable[..., Any]] = {
 }
 # A tree copies a term at each use, so a larger term gets a variable of its own.
 _LARGEST_TREE = 300
+# So does a sum of this size within a nonlinear term, such as a decision rule at one node. SCIP can
+# then branch on its value, and not on all of its variables.
+_LONG_SUM = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Tree:
+    """A constant has the size 0."""
+
+    tree: Any
+    size: int
+    is_linear: bool = True
 
 
 def is_installed() -> bool:
@@ -126,16 +139,37 @@ def _trees(model: Any, function: ca.Function, variables: list[Any]) -> list[Any]
         **_ARITHMETIC,
     }
 
-    def apply(code: int, *operands: tuple[Any, int]) -> tuple[Any, int]:
-        tree = operations[code](*(tree for tree, _ in operands))
-        if (size := 1 + sum(size for _, size in operands)) <= _LARGEST_TREE:
-            return tree, size
-        name = model.addVar(lb=None)
-        model.addCons(tree - name == 0)
-        return scip.buildGenExprObj(name), 1
+    names: dict[_Tree, _Tree] = {}
+
+    def named(term: _Tree) -> _Tree:
+        if term not in names:
+            variable = model.addVar(lb=None)
+            model.addCons(term.tree - variable == 0)
+            names[term] = _Tree(scip.buildGenExprObj(variable), 1)
+        return names[term]
+
+    def apply(code: int, *operands: _Tree) -> _Tree:
+        if not (keeps_linear := _keeps_linear(code, operands)):
+            operands = tuple(
+                named(o) if o.is_linear and o.size >= _LONG_SUM else o for o in operands
+            )
+        term = _Tree(
+            operations[code](*(operand.tree for operand in operands)),
+            1 + sum(operand.size for operand in operands),
+            keeps_linear and all(operand.is_linear for operand in operands),
+        )
+        return term if term.size <= _LARGEST_TREE else named(term)
 
     def call(called: ca.Function, _: Any) -> Any:
         raise AssertionError(f"An elementary master has no call of {called.name()}.")
 
-    leaves = [(scip.buildGenExprObj(variable), 1) for variable in variables]
-    return [tree for tree, _ in interpret(function, [leaves], lambda c: (c, 0), apply, call)]
+    x = function.sx_in(0)
+    shared = ca.Function("shared", [x], [ca.cse(ca.vcat(function.call([x])))])
+    leaves = [_Tree(scip.buildGenExprObj(variable), 1) for variable in variables]
+    return [term.tree for term in interpret(shared, [leaves], lambda c: _Tree(c, 0), apply, call)]
+
+
+def _keeps_linear(code: int, operands: Sequence[_Tree]) -> bool:
+    if code in (ca.OP_MUL, ca.OP_DIV):
+        return not operands[1].size or (code == ca.OP_MUL and not operands[0].size)
+    return code in (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
