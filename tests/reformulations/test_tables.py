@@ -87,6 +87,16 @@ def test_a_table_of_variables_in_two_dimensions(m):
     assert solution.proven and solution.objective == approx((0.5**2 + 0.25**2) / 8, abs=2e-6)
 
 
+def test_the_root_of_a_table_that_reaches_zero(m):
+    power = ca.interpolant("power", "linear", [[0, 0.3, 1]], [0, 4, 0])
+    x, gain, t = m.variable("x", init=1), m.parameter("gain", value=3), m.index("t", UNIT)
+    m.maximize(x)
+    m.subject_to(gain * ca.sqrt(power(t)) * x**2 <= 24)
+    solutions = m.sweep(gain, [3, 12])
+    assert all(solution.status == "optimal" and solution.proven for solution in solutions)
+    assert [solution.objective for solution in solutions] == approx([2, 1])
+
+
 def test_an_optimum_on_a_break(m):
     table = ca.interpolant("table", "linear", [COARSE], np.sin(5 * COARSE))
     x, level, t = m.variable("x", lb=0.1, ub=0.9), m.variable("level"), m.index("t", UNIT)

@@ -36,7 +36,8 @@ class Explicit(Compiled, ForAll):
         return self._strict_values(x, p, points)[0][:, 0]
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
-        if self.cost < LONG or scope.x is not self.domain.x:
+        is_plain = self.cost < LONG and ca.OP_CALL not in self._codes
+        if is_plain or scope.x is not self.domain.x:
             return self.values.function(scope.x, scope.p, ca.DM(nodes.T)).T
         return self._long_rows.at(nodes, scope.parameter_values)
 
@@ -109,7 +110,7 @@ class Explicit(Compiled, ForAll):
 
     @cached_property
     def _long_rows(self) -> LongRows:
-        return LongRows(self.g, self.domain)
+        return LongRows(self.g, self.domain, keeps_parameters=self.cost < LONG)
 
     def _batch(self, outputs: list[ca.SX], *more: ca.SX) -> Batch:
         return Batch([self.domain.x, self.domain.p], [self.domain.u, *more], outputs)
@@ -154,7 +155,16 @@ class Explicit(Compiled, ForAll):
     @cached_property
     def _gradient(self) -> ca.SX:
         """∇ₓg as a sparse row."""
-        return ca.jacobian(self.g, self.domain.x)
+        return self._by_design(self.g)
+
+    def _by_design(self, expression: ca.SX) -> ca.SX:
+        """The Jacobian in x. CasADi's own multiplies the slope of a root of a table by a zero that
+        it doesn't see, which gives NaN where the table is 0."""
+        domain = self.domain
+        if ca.OP_CALL not in self._codes:
+            return ca.jacobian(expression, domain.x)
+        rest, symbols, parts = ca.extract_parametric(expression, ca.vertcat(domain.u, domain.p))
+        return ca.substitute([ca.jacobian(rest, domain.x)], symbols, parts)[0]
 
     @cached_property
     def support(self) -> NDArray[np.intp]:
@@ -175,7 +185,7 @@ class Explicit(Compiled, ForAll):
     def hessians(self) -> Batch:
         """(x, p, u) → ∇ₓ²g on `support`."""
         support = self.support.tolist()
-        hessian = ca.jacobian(self._gradient, self.domain.x)
+        hessian = self._by_design(self._gradient)
         if len(support) < self.domain.x.numel():
             hessian = hessian[support, support]
         return self._batch([dense(hessian)])
