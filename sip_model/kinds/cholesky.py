@@ -19,7 +19,7 @@ from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
 from transcriptions.problem import Iterate, Measure, Problem, Step
-from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
+from transcriptions.protocol import Outcome, Update
 
 # Beyond this size, the dense blocks of the factors cost more than the rounds that they save.
 _LARGEST = 8
@@ -42,7 +42,9 @@ class Cholesky:
     def misfit(self, problem: Problem) -> str | None:
         if not 0 < max((form.size for form in _forms(problem).values()), default=0) <= _LARGEST:
             return f"it has no matrix inequality, or one with over {_LARGEST} rows"
-        return needs_fixed_nodes(problem)
+        if any(family.domain.moves or family.domain.has_conditions for family in problem.families):
+            return "one of its sets can move or become empty"
+        return None
 
     def start(self, problem: Problem, iterate: Iterate) -> _Places:
         places = {}
@@ -59,7 +61,7 @@ class Cholesky:
         for position, nodes in enumerate(iterate.nodes):
             if position not in forms:
                 nlp.sample(position, nodes)
-            elif len(nodes):
+            else:
                 for k, place in enumerate(state[position]):
                     _factorize(nlp, forms[position], place, _name(position, k))
         return nlp
@@ -69,8 +71,6 @@ class Cholesky:
         step, multipliers = nlp.read(answer), nlp.own_multipliers(answer)
         masses = list(step.masses)
         for position, form in _forms(nlp.problem).items():
-            if _name(position, 0) not in multipliers:
-                continue
             places = state[position]
             duals = np.zeros((len(places), form.size, form.size))
             rows, columns = np.tril_indices(form.size)

@@ -212,7 +212,7 @@ def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
         options |= {"obj_scaling_factor": factor, "compl_inf_tol": gap / factor}
     if nlp.name_norms:
         # Steps that break a norm's rows drive its variable to zero, and it takes long to recover.
-        options["theta_max_fact"] = 1.0
+        options["theta_max_fact"] = 30.0
     if nlp.is_warm:
         # A large barrier would push the iterates away from a good start.
         options |= {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6}

@@ -10,6 +10,7 @@ from sip_model.driver.nodes import CHEAP_NODES, COSTLY_NODES, USUAL_NODES
 from sip_model.driver.run import Attempt
 from sip_model.driver.settings import Settings
 from sip_model.errors import MethodError, user_line
+from sip_model.kinds.cholesky import Cholesky
 from sip_model.solvers.choice import Backend, backend, sqp_then_ipopt
 from sip_model.worst_case.search.ascent import DENSE_DIMENSIONS
 from transcriptions import (
@@ -90,6 +91,7 @@ def _automatic(
     plan = [Attempt(method, solver) for method in methods]
     if is_free_to_choose:
         plan.insert(0, Attempt(Exchange(), sqp_then_ipopt, CHEAP_NODES))
+        plan.insert(0, Attempt(Cholesky(), solver))
     with suppress(OutOfTime), until(math.inf if deadline is None else deadline):
         plan = _for_many_dimensions(problem, solver, plan)
     if fitting := [attempt for attempt in plan if attempt.method.misfit(problem) is None]:

@@ -77,6 +77,22 @@ def test_with_no_index_all_eigenvalues_meet_at_the_lyapunov_equation(m):
     assert sol.value(P) == pytest.approx(solve_continuous_lyapunov(A.T, -np.eye(6)), abs=1e-6)
 
 
+def test_the_bounded_real_lemma_gives_the_peak_gain(m):
+    A, B, C = stable(np.random.default_rng(3), 4), np.ones((4, 1)), np.eye(4)[:1]
+    P, gain, b = symmetric(m, 4), m.variable("gain"), m.index("b", sm.Interval(0.5, 2))
+    M = ca.blockcat([[A.T @ P + P @ A, b * P @ B, C.T], [b * B.T @ P, -gain, 0], [C, 0, -gain]])
+    m.minimize(gain)
+    lemma = m.subject_to(sm.psd(-M))
+    sol = m.solve()
+
+    resolvents = np.linalg.inv(1j * np.linspace(0, 10, 20001)[:, None, None] * np.eye(4) - A)
+    assert sol.success and sol.proven and len(sol.history) < 5
+    assert sol.objective == pytest.approx(2 * np.abs(C @ resolvents @ B).max(), rel=1e-5)
+    # The dual matrix balances the objective's slope in the gain.
+    active = sol.active(lemma)
+    assert active.multipliers @ (active.points[:, -2:] ** 2).sum(axis=1) == pytest.approx(1, 1e-3)
+
+
 ANGLES = np.linspace(0, 2 * np.pi, 2001)
 CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
 
