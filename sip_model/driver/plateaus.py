@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sip_model.driver.saddles import off_saddle
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Step
@@ -32,6 +33,16 @@ class Lead:
 def find_lead(
     search: Search, point: Point, step: Step, forces: Array, tol: float, floor: float
 ) -> Lead | None:
+    scale = max(abs(point.objective), floor)
+    if lead := _off_plateau(search, point, step, forces, tol, scale):
+        return lead
+    trial = off_saddle(search, point, step, _GAIN * scale)
+    return None if trial is None else Lead(trial)
+
+
+def _off_plateau(
+    search: Search, point: Point, step: Step, forces: Array, tol: float, scale: float
+) -> Lead | None:
     """Walk each variable that no derivative speaks for, until the Lagrangian rises or falls."""
     problem, x = point.problem, point.x
     lagrangian, jumping, cost = _lagrangian(point, step, tol)
@@ -40,7 +51,7 @@ def find_lead(
     is_loose[list(problem.integers)] = is_loose[problem.lower == problem.upper] = False
     if not is_loose.any():
         return None
-    level, scale = lagrangian(x), max(abs(point.objective), floor)
+    level = lagrangian(x)
     loose = sorted(np.flatnonzero(is_loose).tolist(), key=lambda k: k not in jumping)
     for direction in _directions(loose, len(x), int(_MOST_WORK / cost)):
         for length in _LADDER:

@@ -65,6 +65,15 @@ def test_an_inflection_is_left(m):
     assert sol.success and sol.value(x) == approx([-1, 1])
 
 
+@pytest.mark.parametrize("method", ["auto", "exchange", "entropy", "exact_penalty", "kkt"])
+def test_a_symmetric_start_does_not_end_at_a_maximum_along_a_constraint(m, method):
+    x = m.variable("x", 2, lb=0, init=1)
+    m.minimize(x[0] + x[1])
+    m.subject_to(ca.sumsqr(x) >= m.index("t", UNIT))
+    sol = m.solve(method)
+    assert sol.success and sol.objective == approx(1, abs=2e-6)
+
+
 def test_a_saturated_start_is_left(m):
     x = m.variable("x", 2, init=[30, 0])
     m.minimize(ca.tanh(x[0]) + x[1])
