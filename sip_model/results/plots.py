@@ -9,6 +9,7 @@ import numpy as np
 
 from sip_model.driver.history import Round
 from sip_model.inputs.values import InputError
+from sip_model.results.courses import Course
 from sip_model.results.views import ConstraintView, Sheet
 from sip_model.worst_case.search.axes import spans_decades
 from transcriptions.expressions.batch import Array
@@ -48,25 +49,43 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def plot_constraints(views: Sequence[ConstraintView], ax: Axes | None) -> Figure:
-    if not views:
+def plot_constraints(
+    views: Sequence[ConstraintView], ax: Axes | None, courses: Sequence[Course] = ()
+) -> Figure:
+    """The `courses` of states and controls come first."""
+    if not views and not courses:
         raise InputError("there is no for-all constraint to draw: a finite one has no picture")
     if ax is not None and len(views) > 1:
         raise InputError("one ax takes one constraint: name it, as in plot(constraint, ax)")
     # Of very many, show those that are closest to their limit.
     tightest = sorted(views, key=lambda view: -view.top)[:MOST_PANELS]
     shown = [view for view in views if view in tightest]
-    figure, panels = _axes(ax, len(shown))
+    figure, panels = _axes(ax, len(courses) + len(shown))
+    for course, panel in zip(courses, panels, strict=False):
+        _draw_course(course, panel)
     if len(shown) < len(views):
         figure.suptitle(f"The {len(shown)} tightest of {len(views)} constraints")
     with np.errstate(all="ignore"):
-        for view, panel in zip(shown, panels, strict=True):
+        for view, panel in zip(shown, panels[len(courses) :], strict=True):
             draw = {1: _draw_curves, 2: _draw_surfaces}.get(len(view.axis_names), _draw_slices)
             draw(view, panel)
             panel.set_title(_text(view.name) + ("" if len(view.worst) else " (its set is empty)"))
             if panel.get_legend_handles_labels()[0]:
                 panel.legend(fontsize="small")
     return figure
+
+
+def _draw_course(course: Course, ax: Axes) -> None:
+    for k, curve in enumerate(course.curves):
+        label = "active scenarios" if k == 1 else None
+        ax.plot(course.times, curve, color="C0", alpha=0.4 if k else 1.0, label=label)
+    for k, limit in enumerate(course.limits):
+        ax.axhline(limit, color="black", linewidth=1, linestyle="--", label=None if k else "limit")
+    if len(course.touches):
+        ax.plot(*course.touches.T, label="active", markersize=4, **_ACTIVE)
+    ax.set(title=_text(course.name), xlabel=_text(course.time_name))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
 
 
 def _value_label(view: ConstraintView) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from sip_model.modelling.declarations import Constraint, Declarations, Statement
 from sip_model.modelling.points import as_point
 from sip_model.results.active import Active, active_points
 from sip_model.results.check import Check
+from sip_model.results.courses import Courses
 from sip_model.results.display import Rows
 from sip_model.results.eigenvalue_view import by_eigenvalue
 from sip_model.results.evaluation import shaped
@@ -150,19 +152,26 @@ class Solution(Check):
         """Each for-all constraint over its set, or just one, with its limit and active points.
 
         A curve for one index, contours for two, and slices through the worst point for more.
-        `ax` can take one constraint. Needs the `plot` extra.
+        With dynamics, the controls and the first states come first, over time, with their bounds
+        and the points that touch them. `ax` can take one constraint. Needs the `plot` extra.
         """
-        from sip_model.results.plots import plot_constraints
+        from sip_model.results.plots import MOST_PANELS, plot_constraints
 
         with blaming("plot"):
             statements = self._declared.constraints
             chosen = statements if constraint is None else (self._find(constraint)[1],)
+            drawn = []
+            if constraint is None and ax is None:
+                courses = Courses(self._declared, self._point, self.active)
+                drawn = list(islice(courses, MOST_PANELS))
+                if len(drawn) < MOST_PANELS:
+                    chosen = tuple(own for own in chosen if not courses.shows(own))
             views = [
                 by_eigenvalue(self._view(statement))
                 for statement in chosen
                 if statement.indices and statement.rows
             ]
-            return plot_constraints(views, ax)
+            return plot_constraints(views, ax, drawn)
 
     def plot_convergence(self, ax: Axes | None = None) -> Figure:
         """The violation and the objective's distance from its last value, round by round.

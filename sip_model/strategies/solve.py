@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sip_model.driver import endings
 from sip_model.driver.budget import Budget
@@ -70,7 +71,8 @@ def solve(
     with np.errstate(all="ignore"):
         start, sizes = _sized(problem, start, budget)
         result = _solve_scaled(Scaling(problem, sizes), method, start, settings, budget)
-        for _ in range(_MOST_RESCALINGS):
+        # A simulation has too few digits to be magnified twice.
+        for _ in range(1 if _simulated_objectives(problem).any() else _MOST_RESCALINGS):
             better = None
             with suppress(OutOfTime), _in_time(budget):
                 better = _better_sizes(result, sizes, settings.tol)
@@ -184,9 +186,18 @@ def _better_sizes(result: Result, sizes: Sizes, tol: float) -> Sizes | None:
     zeroed = np.where(np.abs(point.x) < _SMALL * sizes.size, 0.0, point.x)
     if (zeroed != point.x).any():
         binding &= Search(point.problem, 0).at(zeroed, point.seeds).excess != 0
+    if result.status is Status.optimal:
+        # At its optimum an objective has no slopes to go by, even if it is stated as a row.
+        binding[len(point.rows) :] &= ~_simulated_objectives(point.problem)
     voters = np.append(result.status is not Status.optimal, binding)
     better = natural_sizes(point.problem, point.x, Revision(sizes, voters))
     return better if better.differs_from(sizes) else None
+
+
+def _simulated_objectives(problem: Problem) -> NDArray[np.bool_]:
+    """Which families are an objective such as an integral."""
+    flags = [own.origin.bounds_objective and own.is_lifted for own in problem.families]
+    return np.array(flags, dtype=bool)
 
 
 def _may_depend_on_sizes(result: Result, sizes: Sizes) -> bool:
