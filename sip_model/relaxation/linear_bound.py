@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-
-import numpy as np
 
 from sip_model.relaxation.nodes import Relaxation
 from sip_model.solvers.masters.highs import solve_linear
-from sip_model.solvers.masters.master import Master
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.operations import KINKS
 from transcriptions.problem import Problem, Step
@@ -34,20 +30,23 @@ def linear_bound(search: Search, point: Point, step: Step | None, tol: float) ->
     relaxation.add_peaks(point)
     for position, masses in enumerate(step.masses if step else ()):
         relaxation.add_nodes(position, masses.points[masses.weights > 0])
-    relaxation.spread(search, point.x)
-    for _ in range(_MOST_ROUNDS):
-        master = Master.of(relaxation.nlp(point.x).flatten())
+    for count in range(_MOST_ROUNDS):
+        master = relaxation.continuous_master(point.x)
         if not master.is_linear():
             break
-        master = replace(master, is_integer=np.zeros_like(master.is_integer))
         verdict = solve_linear(master, 0.0, math.inf)
         if verdict.bound == math.inf:
             break
         bound, size = max(bound, verdict.bound), relaxation.size
-        if verdict.point is None or point.objective - bound <= tol * abs(point.objective):
+        is_tight = point.objective - bound <= tol * max(abs(point.objective), tol)
+        if is_tight and point.violation <= tol:
             break
-        if (found := search.at(verdict.point[: len(point.x)], point.seeds)).violation > 0:
-            relaxation.add_peaks(found)
-        if relaxation.size == size:
+        if count == 0:
+            relaxation.spread(search, point.x)
+        elif verdict.point is not None:
+            found = search.at(verdict.point[: len(point.x)], point.seeds)
+            if found.violation > 0:
+                relaxation.add_peaks(found)
+        if count and relaxation.size == size:
             break
     return bound

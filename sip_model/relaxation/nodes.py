@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from sip_model.relaxation.alternatives import Alternatives, Reach, at_peak, other_integers
+from sip_model.solvers.masters.master import Master
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
@@ -118,6 +121,28 @@ class Relaxation:
         for found in self._alternatives:
             found.impose(nlp, 0.0 if found.position is None else margins[found.position])
         return nlp
+
+    def continuous_master(self, x: Array) -> Master:
+        """With no integers. A linear one is made of numbers, at a tiny share of the cost."""
+        problem, p = self.problem, self.problem.parameter_values
+        finite, families = problem.finite, problem.families
+        if self._alternatives or not (finite.is_linear and all(f.is_linear for f in families)):
+            master = Master.of(self.nlp(x).flatten())
+            return replace(master, is_integer=np.zeros_like(master.is_integer))
+        values, slopes = (
+            [np.hstack(finite.values(x, p))],
+            [sparse.csr_matrix(finite.gradients(x, p))],
+        )
+        for family, nodes in zip(families, self._nodes, strict=True):
+            if len(nodes):
+                heights, gradients = family.linearize(x, p, nodes)
+                spread = sparse.identity(len(x), format="csr")[family.support]
+                values.append(heights)
+                slopes.append(sparse.csr_matrix(gradients) @ spread)
+        count = sum(map(len, values)) - 1
+        floors = np.where(np.pad(finite.is_equality, (0, count))[:count], 0.0, -np.inf)
+        limits = problem.lower, problem.upper, floors, np.zeros(count)
+        return Master.of_numbers(sparse.vstack(slopes), np.concatenate(values), x, *limits)
 
     def _add_alternatives(self, position: int, x: Array, peak: Array, height: float) -> None:
         is_violated = height > self._tol

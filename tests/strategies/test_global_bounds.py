@@ -164,3 +164,11 @@ def test_a_trajectory_takes_integers_but_has_no_bound(m):
     assert sol.success and sol.objective == np.ceil(3 / (1 - np.exp(-2))) and sol.bound is None
     with pytest.raises(sm.ModelError, match="only approximated"):
         m.solve(gap=1e-3)
+
+
+@pytest.mark.parametrize("tilt", [0.0, 1e-10, 0.3])
+def test_one_active_point_bounds_two_free_variables(m, tilt):
+    x, t = m.variable("x", 2), m.index("t", sm.Interval(0, 2 * np.pi))
+    m.subject_to(x[0] * ca.cos(t) + x[1] * ca.sin(t) <= 1)
+    m.maximize(tilt * x[0] + x[1])
+    assert -1e-12 <= m.solve().bound - np.hypot(tilt, 1) <= 1e-6

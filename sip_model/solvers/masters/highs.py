@@ -33,7 +33,7 @@ _EXITS = {
     "Time limit reached": Exit.LIMIT,
 }
 # Relative to its terms, a sum this small is zero but for rounding.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-14
 # Dense factorizations stay below a second up to this much work.
 _MOST_DENSE_WORK = 1e9
 
@@ -94,16 +94,42 @@ def _run(program: LinearProgram, accuracy: float, seconds: float) -> tuple[Verdi
 
 
 def _solve_continuous(program: LinearProgram, seconds: float) -> Verdict:
+    verdict, multipliers = _run_turned(program, seconds)
+    if verdict.point is None:
+        return verdict
+    candidates = [_refined(program, verdict.point, multipliers), multipliers]
+    bounds = [_dual_bound(program, own) for own in candidates]
+    if certain := [bound for bound, open_slopes in bounds if not open_slopes.any()]:
+        return replace(verdict, bound=max(certain))
+    bound, open_slopes = bounds[0]
+    ceiling = float(program.cost @ verdict.point) + 1.0
+    return replace(
+        verdict, bound=min(bound + _least(program, open_slopes, ceiling, seconds), ceiling)
+    )
+
+
+def _run_turned(program: LinearProgram, seconds: float) -> tuple[Verdict, Array]:
+    """In an orthogonal basis. There is a point only if it is optimal."""
     basis = _orthogonal_basis(program)
     cost = basis.T @ program.cost
     unit = float(np.abs(cost).max() / max(np.abs(program.cost).max(), 1e-300)) or 1.0
     turned = replace(program, cost=cost / unit, matrix=program.matrix @ basis)
     verdict, multipliers = _run(turned, 0.0, seconds)
-    if verdict.exit is not Exit.SOLVED or verdict.point is None:
-        return replace(verdict, point=None)
-    point = basis @ verdict.point
-    candidates = unit * multipliers, _refined(program, point, unit * multipliers)
-    return replace(verdict, point=point, bound=max(_dual_bound(program, m) for m in candidates))
+    point = basis @ verdict.point if verdict.exit is Exit.SOLVED else None
+    return replace(verdict, point=point), unit * multipliers
+
+
+def _least(program: LinearProgram, slopes: Array, ceiling: float, seconds: float) -> float:
+    """Of tiny slopes·z, over the feasible z whose cost is below the `ceiling`."""
+    below = replace(
+        program,
+        cost=slopes / np.abs(slopes).max(),
+        matrix=sparse.vstack([program.matrix, sparse.csr_matrix(program.cost)], format="csr"),
+        row_lower=np.append(program.row_lower, -np.inf),
+        row_upper=np.append(program.row_upper, ceiling),
+    )
+    point = _run_turned(below, seconds)[0].point
+    return -math.inf if point is None else float(slopes @ point)
 
 
 def _orthogonal_basis(program: LinearProgram) -> Any:
@@ -115,7 +141,7 @@ def _orthogonal_basis(program: LinearProgram) -> Any:
     basis, rows = sparse.identity(len(program.cost), format="lil"), program.matrix.shape[0]
     if 1 < len(free) <= rows and rows * len(free) ** 2 <= _MOST_DENSE_WORK:
         _, strengths, directions = np.linalg.svd(program.matrix[:, free].toarray(), False)
-        is_felt = strengths > 0.1 * _ROUNDING * strengths[0]
+        is_felt = strengths > _ROUNDING * strengths[0]
         lengths = np.where(is_felt, math.sqrt(rows) / np.where(is_felt, strengths, 1.0), 1.0)
         basis[np.ix_(free, free)] = directions.T * lengths
     return basis.tocsr()
@@ -132,17 +158,23 @@ def _refined(program: LinearProgram, point: Array, multipliers: Array) -> Array:
         residual = program.cost[columns] + normals @ weights
         weights = weights - np.linalg.lstsq(normals, residual, rcond=None)[0]
     refined = np.zeros_like(multipliers)
-    refined[rows] = np.where(np.abs(weights) > 0.01 * _ROUNDING * np.abs(weights).max(), weights, 0)
+    refined[rows] = np.where(np.abs(weights) > 0.1 * _ROUNDING * np.abs(weights).max(), weights, 0)
     return refined
 
 
-def _dual_bound(program: LinearProgram, multipliers: Array) -> float:
-    """The Lagrangian's least value within the bounds, which is a bound for any multipliers."""
+def _dual_bound(program: LinearProgram, multipliers: Array) -> tuple[float, Array]:
+    """The Lagrangian's least value within the bounds, which is a bound for any multipliers.
+
+    Its slopes towards an infinite bound are left out, and returned.
+    """
     limits = np.where(multipliers > 0, program.row_upper, program.row_lower)
     is_usable = np.isfinite(limits)
     multipliers, limits = np.where(is_usable, multipliers, 0.0), np.where(is_usable, limits, 0.0)
     slopes = program.cost + program.matrix.T @ multipliers
-    terms = np.abs(program.cost) + abs(program.matrix).T @ np.abs(multipliers)
-    is_felt = np.abs(slopes) > _ROUNDING * terms
+    # An entry such as cos(π/2) is itself rounding, beside the others of its row.
+    lengths = abs(program.matrix) @ np.ones(len(slopes))
+    terms = np.abs(program.cost) + (program.matrix != 0).T @ (np.abs(multipliers) * lengths)
+    slopes = np.where(np.abs(slopes) > _ROUNDING * terms, slopes, 0.0)
     ends = np.where(slopes > 0, program.lower, program.upper)
-    return float(slopes[is_felt] @ ends[is_felt] - multipliers @ limits)
+    is_open = np.isinf(ends)
+    return float(slopes[~is_open] @ ends[~is_open] - multipliers @ limits), slopes * is_open

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -39,10 +38,8 @@ class LinearProgram:
 
     @staticmethod
     def of(master: Master) -> LinearProgram:
-        variables, stacked = master.symbolic()
         center = master.rounded(master.start)
-        slopes = ca.Function("slopes", [variables], [ca.jacobian(stacked, variables)])(center)
-        slopes, values = sparse.csr_matrix(slopes.sparse()), master.values(center)
+        slopes, values = sparse.csr_matrix(master.jacobian(center)), master.values(center)
         slopes.eliminate_zeros()
         below, above = master.row_lower - values[1:], master.row_upper - values[1:]
         sizes = _column_sizes(master, abs(slopes[1:]), np.minimum(abs(below), abs(above)))
@@ -90,6 +87,8 @@ def _column_sizes(master: Master, magnitudes: Any, slacks: Array) -> Array:
     relative = sparse.diags(1 / effects[is_telling]) @ magnitudes[is_telling]
     sizes = 1 / _usual_entries(relative.T.tocsr(), spread=np.inf)
     widths, natural = master.upper - master.lower, np.abs(master.start)
+    if not master.is_integer.any():
+        natural = np.maximum(natural, 1.0)
     # A slack that is mere rounding says nothing about the size of a variable.
     sizes = np.where(np.isnan(sizes), natural, np.maximum(sizes, natural / _LARGEST_ENTRY))
     sizes = np.minimum(np.where(sizes > 0, sizes, 1.0), np.where(widths > 0, widths, np.inf))

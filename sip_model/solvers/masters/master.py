@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,7 +20,7 @@ from transcriptions.nlp.flat import Exit, FlatNLP
 class Master:
     """An NLP without parameters or bare symbols, so that another process can take it.
 
-    `function` gives the objective above the rows.
+    `function` gives the objective above the rows. One that is made of numbers has its `slopes`.
     """
 
     function: ca.Function
@@ -29,6 +30,7 @@ class Master:
     row_lower: Array
     row_upper: Array
     is_integer: NDArray[np.bool_]
+    slopes: Any = None
 
     @staticmethod
     def of(flat: FlatNLP) -> Master:
@@ -39,14 +41,27 @@ class Master:
         limits = flat.lower, flat.upper, flat.row_lower, flat.row_upper
         return Master(function, flat.start, *limits, np.array(flat.discrete, dtype=bool))
 
+    @staticmethod
+    def of_numbers(slopes: Any, values: Array, start: Array, *limits: Array) -> Master:
+        """An LP from its sparse Jacobian, its values at `start`, and the four kinds of limits."""
+        x, (lower, upper, row_lower, row_upper) = ca.MX.sym("x", len(start)), limits
+        function = ca.Function("master", [x], [values + ca.DM(slopes.tocsc()) @ (x - start)])
+        is_integer = np.zeros(len(start), dtype=bool)
+        return Master(function, start, lower, upper, row_lower, row_upper, is_integer, slopes)
+
     def symbolic(self) -> tuple[ca.SX, ca.SX]:
         """The variables, and the objective above the rows."""
         variables = self.function.sx_in(0)
         return variables, self.function(variables)
 
     def is_linear(self) -> bool:
+        return self.slopes is not None or is_affine(*reversed(self.symbolic()))
+
+    def jacobian(self, point: Array) -> Any:
+        if self.slopes is not None:
+            return self.slopes
         variables, stacked = self.symbolic()
-        return is_affine(stacked, variables)
+        return ca.Function("slopes", [variables], [ca.jacobian(stacked, variables)])(point).sparse()
 
     def values(self, point: Array) -> Array:
         return self.function(point).full().ravel()
