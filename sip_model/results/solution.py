@@ -35,7 +35,11 @@ if TYPE_CHECKING:
 
 
 class Solution(Check):
-    """The outcome of `Model.solve`, with the best point found, whatever the status."""
+    """The outcome of `Model.solve`, with the best point found, whatever the status.
+
+    It is true if it is a `success`. It has all members of a `Check` too, such as
+    `Check.objective`, `Check.value` and `Check.proven`.
+    """
 
     def __init__(
         self, declared: Declarations, result: Result, tol: float, others: Sequence[Result] = ()
@@ -45,6 +49,7 @@ class Solution(Check):
 
     @property
     def status(self) -> Status:
+        """How the solve ended, as a `Status`, which compares equal to its name."""
         return self._result.status
 
     @property
@@ -65,10 +70,12 @@ class Solution(Check):
 
     @property
     def history(self) -> tuple[Round, ...]:
+        """A `Round` for each NLP that was solved, in order."""
         return self._result.history
 
     @property
     def seconds(self) -> float:
+        """The wall-clock time of the solve."""
         return self._result.seconds
 
     @property
@@ -113,13 +120,13 @@ class Solution(Check):
 
     @property
     def nlp(self) -> NLP:
-        """The last round's NLP, for export."""
+        """The last round's `NLP`, for export."""
         if self._result.nlp is None:
             raise ModelError("The solve ended before its first NLP: use Model.transcribe.")
         return NLP(self._result.nlp.flatten())
 
     def active(self, constraint: Constraint | str) -> Active:
-        """The points at which a for-all constraint is tight, with their multipliers."""
+        """The `Active` points of a for-all constraint, given by its handle or its name."""
         with blaming("active"):
             position, statement = self._find(constraint)
             if not statement.indices:
