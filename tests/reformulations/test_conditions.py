@@ -101,6 +101,16 @@ def test_a_value_on_the_boundary_alone_counts(m):
     assert m.check({"x": np.pi / 4}).max_violation == 1
 
 
+@pytest.mark.parametrize(
+    ("condition", "x"),
+    [(lambda x, t: ca.sqrt(t) <= x, 2), (lambda x, t: t**2 <= ca.sqrt(x), -1)],
+)
+def test_an_undefined_condition_lets_no_point_escape(m, condition, x):
+    holds = condition(m.variable("x"), m.index("t", sm.Interval(-1, 1)))
+    m.subject_to(ca.if_else(holds, 0, 1) <= 0.5)
+    assert not m.check({"x": x}).feasible
+
+
 def test_a_change_of_formula_with_no_jump_fits_every_method(m):
     c, t = m.variable("c", 2), m.index("t", UNIT)
     error = t**2 - c[0] - c[1] * t

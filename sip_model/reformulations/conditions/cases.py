@@ -13,6 +13,8 @@ from sip_model.inputs.cells import product
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Declarations, Index
 from transcriptions.expressions.batch import Array, Batch
+from transcriptions.expressions.definedness import PARTIAL
+from transcriptions.expressions.norms import is_never_negative
 from transcriptions.expressions.terms import Term, Terms, below
 
 # The value of each operation, from the sign of its first operand less its second.
@@ -100,8 +102,12 @@ class Splitter:
         return ((first, second), 1) if first.rank < second.rank else ((second, first), -1)
 
     def _may_split_at(self, boundary: _Boundary) -> bool:
-        """Whether x moves it through a continuous set, and it holds no other condition."""
-        if any(term.code in SWITCHES and term.varies for term in below(boundary)):
+        """Whether x moves it through a continuous set, and it holds no other condition.
+
+        An index value at which it is undefined would lie on neither side.
+        """
+        varying = [term for term in below(boundary) if term.varies]
+        if any(term.code in SWITCHES or self._may_be_undefined(term) for term in varying):
             return False
         operands = self._terms.write(boundary)
         held = [index for index in self._indices if ca.depends_on(operands, index.symbol)]
@@ -109,6 +115,11 @@ class Splitter:
         if any(cell.points is not None or not len(cell.lower) for cell in cells):
             return False
         return bool(ca.depends_on(operands, self._x)) or any(index.moves for index in held)
+
+    def _may_be_undefined(self, term: Term) -> bool:
+        if term.code == ca.OP_SQRT:
+            return not is_never_negative(self._terms.write(term.arguments))
+        return term.arguments[1].varies if term.code == ca.OP_DIV else term.code in PARTIAL
 
     def _with_sign(self, root: Term, boundary: _Boundary, sign: int) -> Term:
         """`root` where the boundary's first term less its second has this sign."""

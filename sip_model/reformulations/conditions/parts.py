@@ -13,8 +13,13 @@ from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Index, Variable
 from sip_model.reformulations.conditions.cases import Side
 from sip_model.sets import Box
+from transcriptions.expressions.definedness import PARTIAL
 from transcriptions.expressions.operations import is_affine
+from transcriptions.expressions.terms import Terms, below
 from transcriptions.problem import Factor, Shape
+
+# `fmax` turns NaN into this much room, which no real row has.
+_DEEP = 1e30
 
 
 def parts_of(
@@ -34,7 +39,7 @@ def parts_of(
         if is_across and all(_is_box(cell) for cell in sets[owner]):
             sets[owner] = tuple(_cut(cell, symbol, side, variables) for cell in sets[owner])
         else:
-            rows.append(side.excess)
+            rows.append(_inside_if_undefined(side.excess, y))
     return tuple(_restricted(cell, y, rows) if rows else cell for cell in product(sets))
 
 
@@ -81,6 +86,13 @@ def _range(edge: ca.SX, variables: Sequence[Variable]) -> tuple[float, float]:
         if (key := edge.element_hash()) in (hashes := variable.hashes):
             return variable.lower[hashes.index(key)], variable.upper[hashes.index(key)]
     return -np.inf, np.inf
+
+
+def _inside_if_undefined(excess: ca.SX, y: ca.SX) -> ca.SX:
+    """An x at which the condition is NaN must not make both sides empty."""
+    terms = below(Terms(y).read(excess))
+    is_partial = any(term.code in PARTIAL and not term.varies for term in terms)
+    return ca.fmax(excess, -_DEEP) if is_partial else excess
 
 
 def _restricted(cell: Cell, y: ca.SX, rows: list[ca.SX]) -> Cell:
