@@ -101,7 +101,7 @@ def test_the_reference_covers_every_public_name(package):
         assert f"{package}.{name}" in entries
         # A dataclass with no docstring is given its signature as one.
         assert item.__doc__ and not item.__doc__.startswith(f"{name}("), name
-        if item in METHODS.values():
+        if any(item is method for method in METHODS.values()):
             # Its hooks are those of Transcription.
             assert all(re.search(rf"\b{field.name}\b", item.__doc__) for field in fields(item)), (
                 name
