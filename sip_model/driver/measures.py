@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sip_model.worst_case.search import Point
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
-from transcriptions.problem import Step
+from transcriptions.problem import Peaks, Step
 
 _PATIENCE = 3
 # A looser tol is about feasibility, and must not cost the objective more digits than this.
@@ -29,8 +29,19 @@ class Gaps:
     node_violation: float
 
 
+def _steerable(point: Point) -> Point:
+    """Without the peaks in which x has no say: no further round could lower them."""
+    peaks = []
+    for family, own in zip(point.problem.families, point.peaks, strict=True):
+        if not (kept := ~family.is_constant_at(own.points)).all():
+            parts = own.points[kept], own.values[kept], own.multipliers[kept]
+            own = Peaks(*parts) if kept.any() else replace(own, values=np.minimum(own.values, 0))
+        peaks.append(own)
+    return replace(point, peaks=tuple(peaks))
+
+
 def gaps(point: Point, step: Step) -> Gaps:
-    problem = point.problem
+    problem, point = point.problem, _steerable(point)
     excess = point.excess[: len(point.rows)]
     slack = float(np.abs(step.duals) @ np.maximum(-excess, 0))
     overshoot = float(np.abs(step.duals) @ np.maximum(excess, 0))
@@ -68,7 +79,7 @@ class Convergence:
         if nlp.curvature and nlp.curvature.holds_back(point.x, accuracy):
             return False
         # Within tol, a constraint that is faint at x can still be badly broken.
-        overshoot = max(gaps.overshoot / accuracy, distance(point) / self._tol)
+        overshoot = max(gaps.overshoot / accuracy, distance(_steerable(point)) / self._tol)
         if overshoot > 0.9 * self._least_overshoot:
             self._patience -= 1
         else:

@@ -151,10 +151,17 @@ class Accuracy:
         own = self._formula.evaluate(self._x, self._p, places)[:, 0]
         if not (is_defined := np.isfinite(own)).any():
             return 0.0
+        is_rounded = np.zeros(len(own), dtype=bool)
+        if (system := self._family.running) is not None:
+            trajectory = self._family.simulators.of(system).run(*self._run(others))
+            elements, within = trajectory.grid.locate(places.shares)
+            is_rounded = trajectory.widths[elements].any(axis=1) & (within > 0)
         for tolerance in _TOLERANCES:
             reference = Reference(self._family.simulators, tightening * tolerance)
             other = self._formula.evaluate(self._x, self._p, places, reference)[:, 0]
-            if np.isfinite(gaps := np.abs(own - other)[is_defined]).all():
+            # An event's corner is rounded, which matters only if it is the highest point.
+            gaps = np.where(is_rounded, other - np.nanmax(own), np.abs(own - other))[is_defined]
+            if np.isfinite(gaps).all():
                 allowed = self._allowed(places, min(_BUILD_UP * tolerance, _LOOSEST))[0]
                 return float(gaps[gaps > allowed[is_defined]].max(initial=0.0))
         return np.nan

@@ -75,7 +75,8 @@ class _Softener:
         self.jumps += [switch] * (code in _STEPS)
         # Never zero, or the branch that isn't taken would put NaN in the derivatives.
         divisor = width + (width == 0)
-        size = (switch**2 / divisor + width) / 2
+        # It has the mean and the curvature of |switch| across the element.
+        size = switch**2 / (2 * divisor) + width / 3
         soft = {
             ca.OP_FABS: size,
             ca.OP_FMAX: (first + second + size) / 2,

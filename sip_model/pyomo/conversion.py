@@ -15,11 +15,12 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
-from pyomo.dae import DerivativeVar, Integral
 
 from sip_model.errors import ModelError
 from sip_model.model import Model
 from sip_model.pyomo.components import index_params, nominal_value
+from sip_model.pyomo.dae import Dynamics
+from sip_model.pyomo.dae_reading import time_of
 from sip_model.pyomo.expressions import Translator
 from sip_model.pyomo.indices import Marking, marking_on, markings_of
 from sip_model.pyomo.pyros_sets import add_uncertainty
@@ -103,13 +104,16 @@ class Conversion:
         self._marked = _marked_once(self._markings, block)
         self._bounds_as_rows = ComponentMap()
         self._has_indices = False
+        self.dynamics: Dynamics | None = None
         for marking in self._markings:
             self._add_index(marking)
         self._has_indices = True
+        if (time := time_of(block)) is not None:
+            self.dynamics = Dynamics(block, time, self.model, self._translate)
         self.objective = self._add_objective()
         self._add_constraints()
         self._add_bound_rows()
-        if not self.variables:
+        if not (self.model._declared.variables if self.dynamics else self.variables):
             # A `Model` needs a variable, and one that is all fixed still deserves a verdict.
             self.model.variable(_PLACEHOLDER, lb=0, ub=0)
 
@@ -118,7 +122,13 @@ class Conversion:
         return self.objective is not None and self.objective.sense == pyo.maximize
 
     def _add_constraints(self) -> None:
+        for own in self.dynamics.relations if self.dynamics else ():
+            sides = list(self._add_range(own.name, None, own.left, own.right, own.is_equality))
+            if own.data is not None:
+                self.sides[own.data] = sides
         for constraint in self._block.component_data_objects(pyo.Constraint, active=True):
+            if self.dynamics and id(constraint) in self.dynamics.handled:
+                continue
             lower, body, upper = constraint.to_bounded_expression()
             self.sides[constraint] = list(
                 self._add_range(constraint.name, lower, body, upper, constraint.equality)
@@ -141,6 +151,8 @@ class Conversion:
                 raise ModelError(
                     f"The index {leaf.name!r} is in use, but was deleted from its block."
                 )
+        if self.dynamics and (value := self.dynamics.value(leaf)) is not None:
+            return value
         if not leaf.is_variable_type():
             return None
         if leaf.fixed:
@@ -238,6 +250,7 @@ class Conversion:
 
         value, model = Translator(leaf_value)(objective.expr, place), self.model
         is_later = _holds(value, ca.vertcat(*(self.variables[v] for v in self.later)))
+        is_later |= self.dynamics is not None
         is_maximum = objective.sense == pyo.maximize
         if len(nominal) == len(self._marked) or not (is_later or _holds(value, self._all_indices)):
             (model.maximize if is_maximum else model.minimize)(value, at)
@@ -344,9 +357,7 @@ def _check_components(block: Any) -> None:
         )
     for component in block.component_objects(active=True):
         kind = component.ctype
-        if kind in (DerivativeVar, Integral) or (
-            issubclass(kind, ActiveComponent) and kind not in _SUPPORTED
-        ):
+        if issubclass(kind, ActiveComponent) and kind not in _SUPPORTED:
             raise ModelError(
                 f"{component.name!r} is a {kind.__name__}, which is not supported: transform it "
                 "into variables and constraints, or deactivate it."

@@ -12,6 +12,8 @@ import pyomo.core.expr as nodes
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.relational_expr import NotEqualExpression
+from pyomo.core.expr.template_expr import GetItemExpression
+from pyomo.dae import Integral
 
 from sip_model.errors import ModelError
 
@@ -67,11 +69,13 @@ class Translator:
             if arguments is not None:
                 values = [self._known[id(argument)][1] for argument in arguments]
                 self.bind(node, _apply(node, values, place))
+            elif isinstance(node, ca.SX):
+                self.bind(node, node)
             elif not hasattr(node, "is_expression_type"):
                 if node is None:
                     raise ModelError(f"{place} holds an Expression that was never given a value.")
                 self.bind(node, ca.SX(float(node)))
-            elif node.is_expression_type():
+            elif node.is_expression_type() and not _varies_with_time(node):
                 _refuse_external(node, place)
                 arguments = tuple(node.args)
                 stack += [(node, arguments), *((item, None) for item in reversed(arguments))]
@@ -79,6 +83,12 @@ class Translator:
                 symbol = self._leaf(node)
                 self.bind(node, ca.SX(number_in(node, place)) if symbol is None else symbol)
         return self._known[id(expression)][1]
+
+
+def _varies_with_time(node: Any) -> bool:
+    """These count as leaves: an entry at a symbolic time, and an integral not yet discretized."""
+    is_integral = node.is_named_expression_type() and getattr(node, "ctype", None) is Integral
+    return is_integral or isinstance(node, GetItemExpression)
 
 
 def number_in(leaf: Any, place: str) -> float:

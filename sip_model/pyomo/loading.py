@@ -25,6 +25,8 @@ def hand_over(
     """A feasible point goes into `block` if it is to `load`, and any other into `results`."""
     is_usable = solution.success or solution.status == "feasible"
     values = variable_values(conversion, solution)
+    if conversion.dynamics:
+        values.update(conversion.dynamics.solved(solution, _scenario(conversion, solution)))
     suffixes = {
         name: read(conversion, solution)
         for name, read in (("dual", _duals), ("rc", _reduced_costs))

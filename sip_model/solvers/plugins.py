@@ -213,6 +213,10 @@ def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
     if nlp.name_norms:
         # Steps that break a norm's rows drive its variable to zero, and it takes long to recover.
         options["theta_max_fact"] = 30.0
+    if any(family.is_lifted for family in nlp.problem.families):
+        # With its default scaling and pivots, MUMPS miscounts the inertia of long chains of
+        # equations, and IPOPT then creeps as if the problem were not convex.
+        options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-4}
     if nlp.is_warm:
         # A large barrier would push the iterates away from a good start.
         options |= {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6}
