@@ -105,7 +105,7 @@ class Formula:
     def evaluate(self, x: Array, p: Array, places: Places, view: View | None = None) -> Array:
         """One row a place. It is NaN wherever a state is, also one that the formula ignores."""
         inputs = self.inputs(x, p, places, view)
-        values = self.values(*inputs)[0]
+        values = self.values.strict(*inputs)[0]
         values[np.isnan(inputs[-1]).any(axis=1)] = np.nan
         return values
 

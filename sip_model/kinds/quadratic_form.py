@@ -80,7 +80,7 @@ class QuadraticForm(Compiled):
         return Batch([outer.x, outer.p], [outer.u], [ca.densify(part) for part in parts])
 
     def matrices(self, x: Array, p: Array, places: Array) -> tuple[Array, Array]:
-        matrices, constants = self.entries(x, p, places)
+        matrices, constants = self.entries.strict(x, p, places)
         return matrices.reshape(-1, self.size, self.size), constants[:, 0]
 
     def places_of(self, points: Array) -> Array:

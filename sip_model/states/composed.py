@@ -24,7 +24,7 @@ class Composed:
         self.cost = self._values.cost + states.cost
 
     def values(self, x: Array, p: Array, t: Array) -> Array:
-        return self._values(x, p, self._states.values(x, p, t, self._which), t)[0]
+        return self._values.strict(x, p, self._states.values(x, p, t, self._which), t)[0]
 
     def expression(self, x: ca.SX, p: ca.SX, t: ca.DM, z: ca.SX) -> ca.SX:
         """The rows on copies `z` of all states. `t`, `z` and the result have a column a point."""

@@ -110,6 +110,22 @@ def test_finite_constraints_and_objectives_keep_their_nan(m):
     assert not m.check({"x": [1, -1]}, certify=False)
 
 
+@pytest.mark.parametrize("kind", ["state", "trajectory", "matrix"])
+def test_other_kinds_of_constraint_keep_their_nan(m, kind):
+    x, t = m.variable("x"), m.index("t", UNIT)
+    z = t - 0.37 if kind == "matrix" else m.state("z")
+    room = x - ca.fmin(ca.sqrt(z), 0.1) ** 2
+    if kind == "state":
+        m.subject_to(z**3 + z == t - 0.37)
+    if kind == "trajectory":
+        m.ode(z, 1, over=t, initial=-0.37)
+    if kind == "matrix":
+        v = m.index("v", sm.Sphere([0, 0], 1))
+        room = room * v[0] ** 2 + v[1] ** 2
+    m.subject_to(room >= 0)
+    assert m.check({"x": 1}, certify=False).max_violation == np.inf
+
+
 def test_a_point_on_the_pole_of_a_finite_constraint_is_not_feasible(m):
     x = m.variable("x")
     m.subject_to(-1 / x**2 <= 1)

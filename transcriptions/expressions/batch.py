@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from transcriptions.expressions.clock import require_time
+from transcriptions.expressions.definedness import keeping_nan
+from transcriptions.expressions.instructions import codes
 from transcriptions.expressions.vectorized import Vectorized
 
 Array = NDArray[Any]
@@ -86,6 +88,7 @@ class Batch:
     ) -> None:
         self.function = ca.Function("batch", [*shared, *varying], list(outputs))
         self.cost: int = self.function.n_instructions()
+        self._expressions = shared, varying, outputs
         self._shared_shapes = [(symbol.numel(),) for symbol in shared]
         self._input_widths = [symbol.numel() for symbol in varying]
         self._widths = [output.nnz() for output in outputs]
@@ -140,6 +143,15 @@ class Batch:
             for result, output in wanted:
                 result[k] = output
         return results
+
+    @cached_property
+    def strict(self) -> Batch:
+        """The same for dense outputs, but with no NaN swallowed by `fmax` or a comparison."""
+        shared, varying, outputs = self._expressions
+        found = codes(self.function)
+        exposed = [keeping_nan(output, found) for output in outputs]
+        is_same = all(new is old for new, old in zip(exposed, outputs, strict=True))
+        return self if is_same else Batch(shared, varying, exposed)
 
     def one_point(self, *shared: Array) -> Call:
         """A call with the shared inputs filled in, good until this batch is next used."""
