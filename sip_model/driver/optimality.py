@@ -50,8 +50,9 @@ class _Cuts(NamedTuple):
     slacks: Array
     is_objective: Array
 
-    def __add__(self, other: _Cuts) -> _Cuts:  # type: ignore[override]
-        return _Cuts(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+def _joined(*parts: _Cuts) -> _Cuts:
+    return _Cuts(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
 
 def check_stationarity(
@@ -75,8 +76,8 @@ def _by_bundle(
 ) -> Stationarity:
     cuts, weights = check.cuts_of(step, at_peaks=True)
     best = found = check.judge(cuts, weights)
-    cuts += check.cuts_of(step, at_peaks=False)[0]
-    cuts, idle = cuts + check.cuts_at(point) + check.bounds(), 0
+    own = check.cuts_of(step, at_peaks=False)[0]
+    cuts, idle = _joined(cuts, own, check.cuts_at(point), check.bounds()), 0
     for _ in range(30 + 4 * len(point.x)):
         tick()
         cuts, weights, descent = check.fit(cuts)
@@ -85,7 +86,7 @@ def _by_bundle(
         best = min(best, found, key=lambda verdict: verdict.residual)
         if best.holds or idle > _MOST_IDLE_FITS:
             break
-        cuts += check.cuts_at(search.at(check.neighbour(descent), point.seeds))
+        cuts = _joined(cuts, check.cuts_at(search.at(check.neighbour(descent), point.seeds)))
     return best
 
 
@@ -102,7 +103,7 @@ class _Check:
 
     def cuts_of(self, step: Step, at_peaks: bool) -> tuple[_Cuts, Array]:
         """The cuts at x that the method has put weight on, or those at the nearest peaks."""
-        cuts = self._finite_cuts(self._point, self._jacobian)
+        cuts = [self._finite_cuts(self._point, self._jacobian)]
         opposite = -step.duals[self._problem.finite.is_equality]
         weights = [np.ones(1), np.maximum(step.duals, 0), np.maximum(opposite, 0)]
         for family, measure, peaks in zip(
@@ -116,24 +117,24 @@ class _Check:
                 owners = [np.abs(peaks.points - u).max(axis=1).argmin() for u in points]
                 points = peaks.points[owners]
                 gammas = peaks.multipliers[owners] if family.domain.moves else None
-            cuts += self._family_cuts(family, self._x, points, gammas)
+            cuts.append(self._family_cuts(family, self._x, points, gammas))
             weights.append(measure.weights[is_used])
-        return cuts, np.concatenate(weights)
+        return _joined(*cuts), np.concatenate(weights)
 
     def cuts_at(self, near: Point) -> _Cuts:
-        cuts = self._finite_cuts(near, _bounded(self._problem.finite.gradients(near.x, self._p)))
+        cuts = [self._finite_cuts(near, _bounded(self._problem.finite.gradients(near.x, self._p)))]
         for family, peaks, own in zip(
             self._problem.families, near.peaks, self._point.peaks, strict=True
         ):
             if not len(points := peaks.points[: 20 + 2 * len(family.support)]):
                 continue
             gammas = peaks.multipliers[: len(points)] if family.domain.moves else None
-            cuts += self._family_cuts(family, near.x, points, gammas)
+            cuts.append(self._family_cuts(family, near.x, points, gammas))
             if family.has(KINKS, of_index=True) and not family.domain.row_count:
-                cuts += self._family_cuts(family, near.x, _beside(family, points[:10]), None)
+                cuts.append(self._family_cuts(family, near.x, _beside(family, points[:10]), None))
             if peaks.top > self._accuracy and own.top < -self._accuracy:
-                cuts += self._edge_cuts(family, near.x, points[:1])
-        return cuts
+                cuts.append(self._edge_cuts(family, near.x, points[:1]))
+        return _joined(*cuts)
 
     def bounds(self) -> _Cuts:
         rooms = np.array([self._x - self._problem.lower, self._problem.upper - self._x])

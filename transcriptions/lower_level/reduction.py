@@ -66,7 +66,10 @@ class Curvature:
         return nodes[(distances < 1e-12) | (distances > np.minimum(1.5 * radii, _NEAR)[owners])]
 
     def term(self, x: ca.SX) -> ca.SX:
-        return ca.sumsqr(ca.mtimes(ca.sparsify(ca.DM(self.factor)), x - self.center)) / 2
+        rows, columns = self.factor.nonzero()
+        entries = ca.DM(self.factor[rows, columns])
+        factor = ca.DM.triplet(rows.tolist(), columns.tolist(), entries, *self.factor.shape)
+        return ca.sumsqr(ca.mtimes(factor, x - self.center)) / 2
 
     def holds_back(self, x: Array, accuracy: float) -> bool:
         """Whether the term, and not the constraints, may have stopped the step that ended at x."""

@@ -37,9 +37,23 @@ class Explicit(Compiled, ForAll):
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         is_plain = self.cost < LONG and ca.OP_CALL not in self._codes
-        if is_plain or scope.x is not self.domain.x:
-            return self.values.function(scope.x, scope.p, ca.DM(nodes.T)).T
-        return self._long_rows.at(nodes, scope.parameter_values)
+        if not is_plain and scope.x is self.domain.x:
+            return self._long_rows.at(nodes, scope.parameter_values)
+        function, used = self._of_used_variables
+        return function(scope.x[used], scope.p, ca.DM(nodes.T)).T
+
+    @cached_property
+    def _of_used_variables(self) -> tuple[ca.Function, slice | list[int]]:
+        """(those entries of x, p, u) → g. A call copies its arguments for each node."""
+        domain = self.domain
+        used = self.support.tolist()
+        if not 0 < 2 * len(used) < domain.x.numel():
+            return self.values.function, slice(None)
+        function = ca.Function(
+            "g", [domain.x[used], domain.p, domain.u], [self.g], {"allow_free": True}
+        )
+        # A variable with no slope, as in a comparison, is not in the support.
+        return (self.values.function, slice(None)) if function.has_free() else (function, used)
 
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
         values, slopes = self.gradients(x, p, points)
