@@ -145,11 +145,12 @@ def test_new_parameter_values_build_no_new_solver(m, monkeypatch):
     m.subject_to(p * m.index("t", sm.Interval(0, 1)) <= x)
     builds, nlpsol = [], ca.nlpsol
     monkeypatch.setattr(ca, "nlpsol", lambda *arguments: builds.append(1) or nlpsol(*arguments))
-    rounds = len(m.solve("entropy").history)
+    gradual = sm.Entropy(rho_growth=10)
+    rounds = len(m.solve(gradual).history)
     count = len(builds)
     assert 0 < count < rounds / 2
     m.set_value(p, 2)
-    assert m.solve("entropy").objective == approx(2) and len(builds) == count
+    assert m.solve(gradual).objective == approx(2) and len(builds) == count
 
 
 @pytest.mark.parametrize("solver", ["ipopt", "sqpmethod"])
@@ -174,3 +175,18 @@ def test_importing_and_solving_load_nothing_slow():
         "print([name for name in ('scipy', 'pyomo', 'matplotlib', 'tqdm') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize(
+    ("method", "figure", "factor"),
+    [
+        (sm.LowerOrder(), "epsilon", 0.01),
+        (sm.LowerOrder(stride=1), "epsilon", 0.1),
+        (sm.LowerOrder(q_growth=5), "epsilon", 0.1),
+        (sm.AugmentedLagrangian(), "r", 0.01),
+        (sm.AugmentedLagrangian(r_shrink=0.5, stride=3), "r", 0.125),
+    ],
+)
+def test_the_stride_of_a_schedule(method, figure, factor):
+    first, second = sm.problems.load("tangent_3").solve(method, max_rounds=2).history
+    assert second.parameters[figure] == approx(factor * first.parameters[figure])

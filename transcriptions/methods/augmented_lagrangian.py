@@ -20,7 +20,7 @@ import numpy as np
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
-from transcriptions.options import Options, require_between, require_choice
+from transcriptions.options import Options, require_between, require_choice, require_count
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 from transcriptions.toolkit.lifting import hyperbola, lifted_hyperbola, sparse_sum
@@ -30,6 +30,7 @@ from transcriptions.toolkit.penalties import (
     is_negligible,
     may_sharpen,
     read_terms,
+    usual_stride,
 )
 
 # Beyond this exponent, φ is within 5e-9 of a straight line.
@@ -108,23 +109,28 @@ class AugmentedLagrangian(Options):
         multiplier: the first λ (λ₀). Each round adds ρ·Φ to it.
         max_multiplier: the limit of those updates; by default min(1/√r, 1/√ε).
         reduction: add the curvature of the moving active points. False gives the paper's form.
+        stride: how many times a round applies each factor. By default twice, unless you have
+            changed a factor.
     """
 
     phi: Literal["softplus", "exp_log", "exp_linear", "sqrt"] = "softplus"
     r: float = 1e-3
-    r_shrink: float = 0.01
+    r_shrink: float = 0.1
     epsilon: float = 1e-4
-    epsilon_shrink: float = 0.01
+    epsilon_shrink: float = 0.1
     rho: float = 1e4
-    rho_growth: float = 100.0
+    rho_growth: float = 10.0
     multiplier: float = 10.0
     max_multiplier: float | None = None
     reduction: bool = True
+    stride: int | None = None
 
     name: ClassVar[str] = "augmented_lagrangian"
 
     def __post_init__(self) -> None:
         require_choice(self, "reduction", True, False)
+        if self.stride is not None:
+            require_count(self, "stride")
         require_choice(self, "phi", *_PHI)
         require_between(self, "r", "epsilon", "rho", "multiplier")
         require_between(self, "r_shrink", "epsilon_shrink", below=1)
@@ -163,7 +169,8 @@ class AugmentedLagrangian(Options):
 
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         after, progress = outcome.after, state.progress.after(problem, outcome)
-        raised = state.rho * self.rho_growth**progress.power
+        stride = self.stride or usual_stride(self, "r_shrink", "epsilon_shrink", "rho_growth")
+        raised = state.rho * self.rho_growth ** (stride * progress.power)
         if not outcome.accepted:
             return Update(replace(state, rho=raised, progress=progress), gives_up=progress.gives_up)
         terms = Terms(problem, outcome.before)
@@ -178,7 +185,7 @@ class AugmentedLagrangian(Options):
 
         r, epsilon = state.r, state.epsilon
         if may_sharpen(outcome, r):
-            r, epsilon = r * self.r_shrink, epsilon * self.epsilon_shrink
+            r, epsilon = r * self.r_shrink**stride, epsilon * self.epsilon_shrink**stride
         most = self.max_multiplier or max(r, epsilon) ** -0.5
         multiplier = min(state.multiplier + state.rho * smoothed, most)
         is_within = terms.weights @ np.maximum(values, 0) <= state.epsilon

@@ -117,7 +117,7 @@ class Entropy(Options):
         reduction: add the curvature of the moving active points. False gives the paper's form.
     """
 
-    rho: float = 1000.0
+    rho: float = 100.0
     rho_growth: float | None = None
     form: Literal["constraint", "penalty"] = "constraint"
     penalty: float = 100.0

@@ -18,7 +18,7 @@ import numpy as np
 
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer
-from transcriptions.options import Options, require_between, require_choice
+from transcriptions.options import Options, require_between, require_choice, require_count
 from transcriptions.problem import Iterate, Problem, Step
 from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 from transcriptions.toolkit.penalties import (
@@ -27,6 +27,7 @@ from transcriptions.toolkit.penalties import (
     is_accurate,
     may_sharpen,
     read_terms,
+    usual_stride,
     waits_for_nodes,
 )
 
@@ -50,19 +51,24 @@ class LowerOrder(Options):
         epsilon: the first width of the smoothing (ε₀).
         epsilon_shrink: its factor each round (η).
         reduction: add the curvature of the moving active points. False gives the paper's form.
+        stride: how many times a round applies each factor. By default twice, unless you have
+            changed a factor.
     """
 
     v: float = 2 / 3
     q: float = 100.0
-    q_growth: float = 10.0
-    epsilon: float = 1e-3
-    epsilon_shrink: float = 0.01
+    q_growth: float = 4.0
+    epsilon: float = 0.01
+    epsilon_shrink: float = 0.1
     reduction: bool = True
+    stride: int | None = None
 
     name: ClassVar[str] = "lower_order"
 
     def __post_init__(self) -> None:
         require_choice(self, "reduction", True, False)
+        if self.stride is not None:
+            require_count(self, "stride")
         require_between(self, "v", "epsilon_shrink", below=1)
         require_between(self, "q", "epsilon")
         require_between(self, "q_growth", above=1)
@@ -110,8 +116,9 @@ class LowerOrder(Options):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         state = replace(state, progress=progress)
+        stride = self.stride or usual_stride(self, "q_growth", "epsilon_shrink")
         if not waits_for_nodes(outcome, state.epsilon):
-            state = replace(state, q=state.q * self.q_growth**progress.power)
+            state = replace(state, q=state.q * self.q_growth ** (stride * progress.power))
         if may_sharpen(outcome, state.epsilon):
-            state = replace(state, epsilon=state.epsilon * self.epsilon_shrink)
+            state = replace(state, epsilon=state.epsilon * self.epsilon_shrink**stride)
         return Update(state, gives_up=progress.gives_up)

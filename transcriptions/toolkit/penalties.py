@@ -123,6 +123,15 @@ class Progress:
         return "the penalty outweighs the objective, and still the violation doesn't fall"
 
 
+def usual_stride(method: object, *factors: str) -> int:
+    """How many times a round applies these options: once, if the user has changed one of them.
+
+    A lifted NLP takes about as many iterations after two default steps as after one.
+    """
+    is_default = all(getattr(method, name) == getattr(type(method), name) for name in factors)
+    return 2 if is_default else 1
+
+
 def may_sharpen(outcome: Outcome, width: float) -> bool:
     """Whether to narrow a smoothing of this width for the next round."""
     is_in_range = outcome.node_violation < _MOST_WIDTHS * width
