@@ -26,8 +26,8 @@ _LARGEST = 8
 _FIRST_PLACES = 5
 # Beyond this many values of t, those with less than this share of the multipliers are dropped.
 _FEW_PLACES, _IDLE = 12, 1e-6
-# A factor starts this far inside the cone, as a share of its matrix's largest eigenvalue or of 1.
-_MARGIN = 1e-2
+# LLᵀ starts at this multiple of its matrix's size, since steps near the cone's edge are short.
+_MARGIN = 10.0
 
 # The values of t, by the position of their family.
 _Places = dict[int, Array]
@@ -99,9 +99,8 @@ def _name(position: int, place: int) -> str:
 def _factorize(nlp: NLP, form: QuadraticForm, place: Array, name: str) -> None:
     problem, identity, triangle = nlp.problem, np.eye(form.size), np.tril_indices(form.size)
     matrices, constants = form.matrices(nlp.start, problem.parameter_values, place[None])
-    values, vectors = np.linalg.eigh(np.nan_to_num(-matrices[0] - constants[0] * identity))
-    values = np.maximum(values, _MARGIN * max(np.abs(values).max(), 1.0))
-    start = np.linalg.cholesky((vectors * values) @ vectors.T)[triangle]
+    size = np.linalg.norm(np.nan_to_num(matrices[0] + constants[0] * identity), 2)
+    start = np.sqrt(_MARGIN * max(float(size), 1.0)) * identity[triangle]
     lower = np.where(identity[triangle], 0.0, -np.inf)
 
     # Row by row, a lower triangle lists its entries as CasADi lists those of an upper one.

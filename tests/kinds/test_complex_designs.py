@@ -27,7 +27,7 @@ def least_peak(rows, targets, equalities=None):
 
 
 def decibels(z):
-    return 20 * ca.log10(abs(z))
+    return 20 * ca.log10(abs(z) if isinstance(z, sm.Complex) else ca.fabs(z))
 
 
 def test_a_complex_chebyshev_filter_with_little_delay(m):

@@ -57,7 +57,7 @@ def test_other_spellings_and_sets(constraint, index_set, best):
 
 def test_the_best_step_for_a_ramp(m):
     x, t = m.variable("x", 3, init=[0, 1, 0.3]), m.index("t", UNIT)
-    m.minimize_worst_case(abs(ca.if_else(t < x[2], x[0], x[1]) - t))
+    m.minimize_worst_case(ca.fabs(ca.if_else(t < x[2], x[0], x[1]) - t))
     sol = m.solve()
     assert sol.success and sol.proven
     assert sol.value(x) == pytest.approx([0.25, 0.75, 0.5], abs=1e-6)
@@ -69,7 +69,7 @@ def test_a_staircase_with_free_edges(m):
     t, stairs = m.index("t", UNIT), levels[3]
     for k in (2, 1, 0):
         stairs = ca.if_else(t < edges[k], levels[k], stairs)
-    m.minimize_worst_case(abs(stairs - t**2))
+    m.minimize_worst_case(ca.fabs(stairs - t**2))
     assert m.solve().value(edges) == pytest.approx(np.sqrt([0.25, 0.5, 0.75]), abs=1e-6)
 
 
@@ -114,5 +114,7 @@ def test_an_undefined_condition_lets_no_point_escape(m, condition, x):
 def test_a_change_of_formula_with_no_jump_fits_every_method(m):
     c, t = m.variable("c", 2), m.index("t", UNIT)
     error = t**2 - c[0] - c[1] * t
-    m.minimize_worst_case(ca.if_else(abs(error) < 0.1, error**2 / 2, 0.1 * (abs(error) - 0.05)))
+    m.minimize_worst_case(
+        ca.if_else(ca.fabs(error) < 0.1, error**2 / 2, 0.1 * (ca.fabs(error) - 0.05))
+    )
     assert m.solve("exchange").objective == pytest.approx(0.1 * (1 / 8 - 0.05), abs=1e-6)
