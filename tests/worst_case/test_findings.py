@@ -126,6 +126,17 @@ def test_other_kinds_of_constraint_keep_their_nan(m, kind):
     assert m.check({"x": 1}, certify=False).max_violation == np.inf
 
 
+@pytest.mark.parametrize("kind", ["state", "trajectory"])
+def test_a_pole_in_a_state(m, kind):
+    x, t, z = m.variable("x"), m.index("t", UNIT), m.state("z")
+    if kind == "state":
+        m.subject_to(z**3 + z == 2.351 * t - 0.931)
+    else:
+        m.ode(z, ca.cos(z), over=t, initial=-0.37)
+    m.subject_to(1e-9 / (z - 0.01234) <= x)
+    assert m.check({"x": 1e3}, certify=False).max_violation == np.inf
+
+
 def test_a_point_on_the_pole_of_a_finite_constraint_is_not_feasible(m):
     x = m.variable("x")
     m.subject_to(-1 / x**2 <= 1)

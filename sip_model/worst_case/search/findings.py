@@ -9,6 +9,7 @@ import numpy as np
 
 from sip_model.worst_case.search.growth import find_growth
 from sip_model.worst_case.search.poles import find_singularity, hazards_of
+from sip_model.worst_case.search.spires import pole_beside
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import ForAll, Peaks, Problem
 from transcriptions.problem.projection import project
@@ -50,7 +51,7 @@ class Findings:
                 return singular
         if not (peaks := search()).top > -np.inf:
             return peaks
-        if thorough or peaks.top > _SUSPICIOUS:
+        if thorough or peaks.top > _SUSPICIOUS or (is_first and family.closed_form is None):
             peaks = self._singular(peaks.points[:_PEAK_STARTS], samples, x) or peaks
         if not (peaks.top < np.inf and (thorough or is_first)):
             return peaks
@@ -62,6 +63,11 @@ class Findings:
     def _singular(self, starts: Array, samples: Callable[[], Array], x: Array) -> Peaks | None:
         family, p = self._family, self._problem.parameter_values
         self._last = starts[:0]
+        if family.closed_form is None and len(starts):
+            if (pole := pole_beside(family, x, p, starts[0])) is None:
+                return None
+            self._last = pole[None]
+            return self._undefined_at(pole, POLE)
         if (hazards := hazards_of(self._problem, family)) is None:
             return None
         if len(starts) and family.domain.moves:
