@@ -28,6 +28,8 @@ _BUILD_UP, _LOOSEST = 1e3, 1e-7
 # Each disagreement makes the mesh this much more accurate, and the reference a tenth of that.
 _TIGHTENING = 1e-2
 _MOST_TIGHTENINGS = 2
+# A polynomial through a corner overshoots by less than this share of its range.
+_RINGING = 0.05
 
 
 @dataclass
@@ -151,17 +153,23 @@ class Accuracy:
         own = self._formula.evaluate(self._x, self._p, places)[:, 0]
         if not (is_defined := np.isfinite(own)).any():
             return 0.0
-        is_rounded = np.zeros(len(own), dtype=bool)
-        if (system := self._family.running) is not None:
-            trajectory = self._family.simulators.of(system).run(*self._run(others))
-            elements, within = trajectory.grid.locate(places.shares)
-            is_rounded = trajectory.widths[elements].any(axis=1) & (within > 0)
         for tolerance in _TOLERANCES:
             reference = Reference(self._family.simulators, tightening * tolerance)
             other = self._formula.evaluate(self._x, self._p, places, reference)[:, 0]
-            # An event's corner is rounded, which matters only if it is the highest point.
-            gaps = np.where(is_rounded, other - np.nanmax(own), np.abs(own - other))[is_defined]
+            gaps = self._gaps(others, places.shares, own, other)[is_defined]
             if np.isfinite(gaps).all():
                 allowed = self._allowed(places, min(_BUILD_UP * tolerance, _LOOSEST))[0]
                 return float(gaps[gaps > allowed[is_defined]].max(initial=0.0))
         return np.nan
+
+    def _gaps(self, others: Array, shares: Array, own: Array, other: Array) -> Array:
+        """An event's corner is rounded off, which matters only if it is the highest point."""
+        gaps, system = np.abs(own - other), self._family.running
+        if system is None:
+            return gaps
+        trajectory = self._family.simulators.of(system).run(*self._run(others))
+        elements = trajectory.grid.locate(shares)[0]
+        for element in np.intersect1d(elements, np.flatnonzero(trajectory.widths.any(axis=1))):
+            inside = other[elements == element]
+            gaps[elements == element] = inside - np.nanmax(own) - _RINGING * np.ptp(inside)
+        return gaps
