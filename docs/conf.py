@@ -3,6 +3,7 @@
 import locale
 import os
 import sys
+from dataclasses import fields
 from pathlib import Path
 
 import sip_model
@@ -29,7 +30,8 @@ exclude_patterns = ["_build", "_gallery/index.rst"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+# Quotation marks stay straight, since those in docstrings are Python's.
+smartquotes_action = "De"
 
 # In a docstring, `Name` is code, and a link if the reference has that name.
 default_role = "py:obj"
@@ -38,7 +40,7 @@ autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 sphinx_gallery_conf = {
@@ -62,3 +64,15 @@ html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_show_copyright = False
 html_copy_source = False
+
+
+def show_options(app, kind, name, item, options, signature, annotation):
+    """A method's class checks its keywords through a catch-all signature, which hides them."""
+    if kind == "class" and item.__module__.startswith("transcriptions.methods."):
+        defaults = ", ".join(f"{field.name}={field.default!r}" for field in fields(item))
+        return f"({defaults})", None
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", show_options)

@@ -115,11 +115,11 @@ def manual_table():
     section = PAGE.read_text(encoding="utf-8").split("## Which method takes which model")[1]
     lines = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0].splitlines()
     header, _, *rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-    penalties = re.search(r"penalties are (.*?)\.", section, re.DOTALL)[1]
-    columns = [re.findall(r"`(\w+)`", penalties if h == "penalties" else h) for h in header[1:]]
+    penalties = re.findall(r"`(\w+)`", re.search(r"penalties are [^.]*", section)[0])
+    columns = [penalties if h == "penalties" else [h.lower().replace(" ", "_")] for h in header[1:]]
     return {
         re.sub(r"[][`]|\(.*?\)", "", label): {
-            method: {"yes": True, "no": False}[cell]
+            method: {"✓": True, "–": False}[cell]
             for methods, cell in zip(columns, cells, strict=True)
             for method in methods
         }

@@ -4,11 +4,9 @@
 - The pages that api.md lists stand below it in the sidebar.
 - Each list of examples in gallery.md becomes a row of their pictures.
 - A link to an example's script leads to its page in the gallery.
-- In a docstring, |x| is an absolute value.
 """
 
 import re
-from typing import Any
 
 from sphinx.application import Sphinx
 
@@ -47,12 +45,6 @@ def _rewrite(app: Sphinx, page: str, source: list[str]) -> None:
     source[0] = EXAMPLE_LINK.sub(r"](/_gallery/\1.rst)", text)
 
 
-def _escape_bars(app: Sphinx, *event: Any) -> None:
-    lines = event[-1]
-    lines[:] = [line.replace("|", r"\|") for line in lines]
-
-
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("source-read", _rewrite)
-    app.connect("autodoc-process-docstring", _escape_bars)
     return {"parallel_read_safe": True}

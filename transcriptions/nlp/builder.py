@@ -79,8 +79,8 @@ class NLP(_Parts):
     kept, the samples, and then the method's own. What the constraints add to impose themselves
     comes last in both.
 
-    With `step_radius`, the driver keeps each xᵢ within that multiple of max(1, |xᵢ|) of the last
-    accepted point, and lets the box grow until the method asks for another radius.
+    With `step_radius`, the driver keeps each xᵢ within that multiple of ``max(1, |xᵢ|)`` of the
+    last accepted point, and lets the box grow until the method asks for another radius.
     A method that brings its own solver sets `solver`, which
     takes this NLP and the seconds left, if limited. `keep_sparse` names its wide `subexpressions`,
     and `name_norms` its 2-norms.
