@@ -14,6 +14,9 @@ from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain
 from transcriptions.problem.projection import project, row_excess
 
+# In operations: from this overhead on, a fine picture would take minutes.
+_COSTLY = 1e5
+
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
@@ -52,6 +55,12 @@ class ConstraintView:
     @property
     def is_violated(self) -> bool:
         return self.top > self.tol
+
+    def _few(self, count: int) -> int:
+        """So many points, or far fewer if each may cost a simulation."""
+        families = self.point.problem.families
+        is_costly = any(families[k].overhead > _COSTLY for k in self.families)
+        return max(count // 10, 25) if is_costly else count
 
     def _domains(self) -> dict[Domain, list[int]]:
         """The parts of the set that aren't empty, each with the families on it."""
@@ -103,7 +112,9 @@ class ConstraintView:
             if domain.dim != 2 or domain.points is not None or not has_area:
                 yield Sheet(*self._sheet(positions, u, is_inside=True), is_scattered=True)
                 continue
-            axes = [axis_samples(a.min(), a.max(), 250, 0, crowd_ends=False) for a in u.T]
+            axes = [
+                axis_samples(a.min(), a.max(), self._few(250), 0, crowd_ends=False) for a in u.T
+            ]
             mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
             yield Sheet(*self._sheet(positions, mesh.reshape(-1, 2)), mesh=mesh.shape[:2])
 
@@ -117,9 +128,9 @@ class ConstraintView:
             return
         worst = max(self.families, key=lambda k: np.nan_to_num(self.point.peaks[k].top, nan=np.inf))
         domain, top = self.point.problem.families[worst].domain, self.point.peaks[worst].points[0]
-        cloud = self._cloud(domain, groups[domain], 1024)
+        cloud = self._cloud(domain, groups[domain], self._few(1024))
         points, values = self._sheet(groups[domain], cloud, is_inside=True)
-        shares = np.linspace(0, 1, 200)[:, None]
+        shares = np.linspace(0, 1, 2 * self._few(100))[:, None]
         for axis in range(min(points.shape[1], most)):
             if domain.points is not None:
                 yield axis, Sheet(points, values, is_scattered=True)
