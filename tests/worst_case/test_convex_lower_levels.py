@@ -89,6 +89,7 @@ CONCAVE = {
         sm.Region(24, lambda y: ca.sum1(y) <= 1, lb=1e-3, ub=1),
         WEIGHTS @ np.log(SHARES),
     ),
+    "roots": (lambda y: ca.dot(WEIGHTS, ca.sqrt(y)), sm.Simplex(24), np.linalg.norm(WEIGHTS)),
     "4-norm ball": (
         lambda y: ca.dot(WEIGHTS, y),
         sm.Region(24, lambda y: ca.sum1(y**4) <= 1, lb=-2, ub=2),
