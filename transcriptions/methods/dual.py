@@ -28,6 +28,8 @@ from transcriptions.protocol import Outcome, Update, needs_fixed_nodes
 _FEW = 10
 # A smaller multiplier is only what an interior-point solver leaves on an inactive row.
 _LEAST_WEIGHT = 1e-9
+# A sparse matrix has at most this many entries for each of its rows and columns.
+_SPARSE = 10
 
 
 def dualized(problem: Problem) -> dict[int, Polyhedron]:
@@ -68,7 +70,10 @@ class Dual:
         nlp = Exchange().build(problem, replace(iterate, nodes=nodes), state)
         for position, polyhedron in polyhedra.items():
             _add_dual(nlp, position, polyhedron)
-        nlp.keep_sparse, nlp.is_warm = True, False
+        # In dense rows, naming the partial sums would only add variables.
+        matrices = [polyhedron.matrix for polyhedron in polyhedra.values()]
+        nlp.keep_sparse = all(m.nnz <= _SPARSE * sum(m.shape) for m in matrices)
+        nlp.is_warm = False
         return nlp
 
     def read(self, nlp: NLP, answer: Answer, state: Any) -> Step:
