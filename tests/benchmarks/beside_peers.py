@@ -8,7 +8,7 @@ from measuring import figure, in_child, median_seconds, print_header, print_row,
 from peer_problems import LARGER, SMALL, passes
 from scipy.stats import gmean
 
-PYROS_SECONDS = 20
+PYROS_SECONDS = 12
 GRID_SECONDS = 1
 COLUMNS = ["ours", "ours, proven", "by hand", "SLSQP grid", "IPOPT grid", "PyROS"]
 # The peer, our column, and the ratio that we aim for.

@@ -21,7 +21,7 @@ def timed(call):
     return call(), clock() - began
 
 
-def median_seconds(calls, budget=0.5):
+def median_seconds(calls, budget=0.3):
     """The calls take turns, so that a busy moment slows them all alike.
 
     Each is repeated until it has had `budget` seconds. One that is None gets NaN.
