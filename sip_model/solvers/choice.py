@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from sip_model.solvers.plugins import PluginSolver
@@ -15,6 +18,8 @@ Backend = Callable[[NLP, float | None], Answer]
 # Dense linear algebra loses to IPOPT's sparse kind beyond these.
 _MOST_DENSE_VARIABLES = 400
 _MOST_DENSE_ENTRIES = 4_000_000
+# IPOPT's time grows with its rows, of which SQP is given far more than it takes to get near.
+_FEW_ROWS = 150
 
 
 def backend(solver: Any, options: Mapping[str, Any]) -> Backend:
@@ -27,6 +32,7 @@ def backend(solver: Any, options: Mapping[str, Any]) -> Backend:
 
 
 def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:
+    began = time.monotonic()
     size, rows = len(nlp.start), sum(len(sample.nodes) for sample in nlp.samples)
     is_small = size <= _MOST_DENSE_VARIABLES and size * rows <= _MOST_DENSE_ENTRIES
     families = nlp.problem.families
@@ -37,4 +43,18 @@ def sqp_then_ipopt(nlp: NLP, seconds: float | None) -> Answer:
         answer = solve_by_sqp(nlp, seconds)
         if answer.exit is not Exit.FAILED:
             return answer
+        if not nlp.is_warm and rows > 4 * _FEW_ROWS:
+            answer = _from_few_nodes(nlp, rows // _FEW_ROWS, seconds and seconds / 4)
+            if answer.exit is Exit.SOLVED:
+                return answer
+            seconds = seconds and max(seconds - (time.monotonic() - began), 1e-3)
     return PluginSolver("ipopt", {}).solve(nlp, seconds)
+
+
+def _from_few_nodes(nlp: NLP, stride: int, seconds: float | None) -> Answer:
+    """IPOPT gets past a bad start on some of the nodes, and SQP finishes on all of them."""
+    rough, whole = copy(nlp), copy(nlp)
+    rough.samples = [replace(sample, nodes=sample.nodes[::stride]) for sample in nlp.samples]
+    answer = PluginSolver("ipopt", {}).solve(rough, seconds)
+    whole.start = answer.variables[: len(nlp.start)]
+    return solve_by_sqp(whole, seconds) if answer.exit is Exit.SOLVED else answer
