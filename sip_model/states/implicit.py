@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import ClassVar
 
 import casadi as ca
 import numpy as np
@@ -21,8 +20,9 @@ from transcriptions.problem.for_all import Inquiry
 
 NO_STATE = "has no state (the equations have no solution on the branch that init picks)"
 
-# Beyond these, the usual samples of a search would take seconds.
-_COSTLY = 5_000
+# Below this cost, the usual search of an interval is quick enough.
+_COSTLY = 20_000
+# With more rows than this, climbing each of them would take seconds.
 _CROWD = 30
 # The step of a second difference, as a share of the set.
 _STENCIL = 1e-4
@@ -34,15 +34,6 @@ def _threshold_class(origin: Origin) -> tuple[bool, bool]:
 
 
 class _OnStates(SystemFamily):
-    _costly: ClassVar[float] = _COSTLY
-
-    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
-        cost = self.setting.states.cost
-        if cost < self._costly:
-            return None
-        is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
-        return frugal_peaks(self, x, p, inquiry, cost, is_crowded)
-
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
         """One proof serves all the families whose rows are judged alike."""
         key = _threshold_class(self.origin)
@@ -82,6 +73,13 @@ class Implicit(_OnStates):
 
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
         return self.setting.table.values(x, p, points, self.position)
+
+    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
+        cost = self.setting.states.cost
+        if self.domain.dim == 1 and cost < _COSTLY:
+            return None
+        is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
+        return frugal_peaks(self, x, p, inquiry, cost, is_crowded)
 
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         z = self.setting.copies.shared(scope, nodes)
@@ -128,8 +126,9 @@ class Existence(_OnStates):
     setting: Setting
     origin: Origin
 
-    # Where states are missing, even the smallest system takes long to give up.
-    _costly: ClassVar[float] = 0.0
+    def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
+        """Only where the margin is small does its exact peak matter."""
+        return frugal_peaks(self, x, p, inquiry, self.setting.states.cost, is_crowded=True)
 
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
         return self.setting.states.margins(x, p, points)

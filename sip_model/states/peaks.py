@@ -17,6 +17,7 @@ from transcriptions.problem.projection import project
 _THOROUGH_WORK = 1e9
 _FEWEST_SAMPLES, _MOST_SAMPLES = 512, 4096
 _QUICK_SHARE = 8
+_MOST_CELLS = 256
 # Peaks this close, as a share of the set, are one.
 _SAME_PEAK = 1e-5
 
@@ -26,9 +27,9 @@ def frugal_peaks(
 ) -> Peaks | None:
     """None leaves a set to the usual search if it is finite, unbounded, or seems empty.
 
-    Families of the same `cost` get the same samples. If there are so many that `is_crowded`, one
-    that is far from active keeps its best sample as its peak, as in a quick search does one that
-    is clearly violated.
+    Families of the same `cost` get the same samples. In a quick search, one that is far from active
+    keeps its best sample as its peak. If there are so many that `is_crowded`, it does so in any
+    search, and in a quick one so does a family that is clearly violated.
     """
     domain = family.domain
     if domain.points is not None or not (
@@ -40,7 +41,10 @@ def frugal_peaks(
     key = "frugal samples", domain, count, x.tobytes() * domain.moves
     if key not in inquiry.memory:
         cloud = scatter(domain, x, p, count, inquiry.seed)
-        inquiry.memory[key] = cloud, cloud_cells(cloud, count // 4) if len(cloud) > 1 else ()
+        inquiry.memory[key] = (
+            cloud,
+            cloud_cells(cloud, min(count // 4, _MOST_CELLS)) if len(cloud) > 1 else (),
+        )
     samples, cells = inquiry.memory[key]
     if not cells:
         return None
@@ -54,8 +58,11 @@ def frugal_peaks(
         return Peaks(points[best], np.array([np.nan]), none)
     # No climb is likely to gain as much as the best tenth of the samples span.
     rise = top - np.sort(values)[-len(values) // 10]
-    is_clear = top + rise < 0 or (top > rise and not inquiry.thorough)
-    if np.ptp(values) == 0 or (is_crowded and is_clear):
+    is_slack = top + rise < 0 and not family.origin.bounds_objective
+    is_clear = is_slack and not inquiry.thorough
+    if is_crowded:
+        is_clear = is_slack or (top > rise and not inquiry.thorough)
+    if is_clear or np.ptp(values) == 0:
         return Peaks(points[best], values[best], none)
     most = (4 + len(family.support)) * (4 if inquiry.thorough else 1)
     hills = cloud_hills(cells[0], cells[1], values[: len(samples)], least=1)[:most]

@@ -126,8 +126,10 @@ def _refusal(problem: Problem, work: Work) -> str:
     """Why not to start, if merely reading the families would take all the work there is."""
     needed = 0.0
     for family in problem.families:
+        # The cost of another kind is that of solving something, which says nothing on reading it.
+        length = 0.0 if family.closed_form is None else family.cost
         try:
-            work.require(needed := needed + _FAMILY_COST + INSTRUCTION_COST * family.cost)
+            work.require(needed := needed + _FAMILY_COST + INSTRUCTION_COST * length)
         except OutOfWork as limit:
             return f"for {family.origin.label!r}, {limit}"
     return ""
