@@ -4,6 +4,7 @@ import logging
 import os
 import resource
 import sys
+from functools import partial
 
 import numpy as np
 import pyomo.environ as pyo
@@ -27,13 +28,18 @@ def solve(solver, name, order, **options):
 
 
 def by_pyros(name, order):
-    """The objective and the seconds, with POUNCE for the masters and SCIP for the worst cases."""
+    """The objective and the seconds, with SCIP for the worst cases.
+
+    POUNCE solves the masters. If that fails, SCIP does, and only that second run is timed.
+    """
     import pyomo_pounce  # noqa: F401
 
     os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     logging.disable(logging.CRITICAL)
     local, worldwide = pyo.SolverFactory("pounce"), pyo.SolverFactory("scip_direct")
-    return timed(lambda: solve("pyros", name, order, local_solver=local, global_solver=worldwide))
+    call = partial(solve, "pyros", name, order, local_solver=local, global_solver=worldwide)
+    found = timed(call)
+    return found if np.isfinite(found[0]) else timed(partial(call, solve_master_globally=True))
 
 
 def solve_flowsheet(recycle):
@@ -51,8 +57,8 @@ def main():
     for name in MODELS:
         for order in range(3):
             objective = solve("sip", name, order)
-            ours = median_seconds({"": lambda n=name, k=order: solve("sip", n, k)})[""]
-            found, theirs = np.broadcast_to(in_child(by_pyros, name, order, timeout=90), 2)
+            ours = median_seconds({"": partial(solve, "sip", name, order)})[""]
+            found, theirs = np.broadcast_to(in_child(by_pyros, name, order, timeout=60), 2)
             theirs = theirs if np.isclose(found, objective, rtol=AGREEMENT) else np.nan
             ratios.append(theirs / ours)
             times = map(figure, (1e3 * ours, 1e3 * theirs, ratios[-1]))

@@ -1,0 +1,31 @@
+"""Find the flexibility index of a pump, a pipe and a control valve.
+
+The flow and the head that the plant needs may each deviate by a multiple of an expected amount. The
+flexibility index is the largest multiple at which some setting of the valve always meets every
+limit. The data are our own.
+"""
+
+from importlib.util import find_spec
+
+import sip_model as sm
+
+m = sm.Model()
+multiple = m.variable("multiple", lb=0, ub=3, init=0.5)
+flow = m.index("flow", sm.Interval(10 - 3 * multiple, 10 + 3 * multiple))  # kg/s
+head = m.index("head", sm.Interval(40 - 8 * multiple, 40 + 8 * multiple))  # m
+opening = m.recourse("opening", lb=0.25, ub=1, order=None)
+loss = m.state("loss")  # m, across the valve
+
+m.subject_to(opening**2 * loss == 0.05 * flow**2)
+delivered = 75 - 0.08 * flow**2 - 0.04 * flow**1.84 - loss
+limits = m.subject_to([delivered >= head - 1, delivered <= head + 1])
+m.maximize(multiple)
+
+sol = m.solve()
+print(sol)
+critical = dict(
+    zip(("flow", "head"), sol.worst_case(limits[0]).point.round(3).tolist(), strict=True)
+)
+print(f"The critical point is {critical}, where the opening is {sol.value(opening, critical):.3f}.")
+if find_spec("matplotlib"):
+    sol.plot(limits[0]).savefig("flexibility_index.png")
