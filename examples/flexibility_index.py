@@ -1,11 +1,10 @@
-"""Find the flexibility index of a pump, a pipe and a control valve.
+"""A flexibility index
+===================
 
-The flow and the head that the plant needs may each deviate by a multiple of an expected amount. The
-flexibility index is the largest multiple at which some setting of the valve always meets every
-limit. The data are our own.
+A pump feeds a plant through a pipe and a control valve. The flow and the head that the plant needs
+may each deviate by a multiple of an expected amount. The flexibility index is the largest multiple
+at which some setting of the valve always meets every limit. The data are our own.
 """
-
-from importlib.util import find_spec
 
 import sip_model as sm
 
@@ -27,5 +26,4 @@ critical = dict(
     zip(("flow", "head"), sol.worst_case(limits[0]).point.round(3).tolist(), strict=True)
 )
 print(f"The critical point is {critical}, where the opening is {sol.value(opening, critical):.3f}.")
-if find_spec("matplotlib"):
-    sol.plot(limits[0]).savefig("flexibility_index.png")
+sol.plot(limits[0]).savefig("flexibility_index.png")

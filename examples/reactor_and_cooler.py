@@ -1,10 +1,10 @@
-"""Size a reactor and its cooler when the feed and the catalyst's activity are uncertain.
+"""A reactor and its cooler under uncertainty
+==========================================
 
-The balances define the concentration and the temperature as states. The coolant's flow is recourse:
-it is set once the feed is measured, by a rule that is linear in the feed. The data are our own.
+Size both when the feed and the catalyst's activity are uncertain. The balances define the
+concentration and the temperature as states. The coolant's flow is recourse: it is set once the feed
+is measured, by a rule that is linear in the feed. The data are our own.
 """
-
-from importlib.util import find_spec
 
 import casadi as ca
 
@@ -32,5 +32,4 @@ print(sol)
 rule = sol.rule(coolant)
 print(f"coolant = {rule.constant:.2f} + {rule.linear[0]:.2f} * feed")
 print(f"The purity is tight at (feed, activity) = {sol.active(purity).points.round(2).tolist()}.")
-if find_spec("matplotlib"):
-    sol.plot(purity).savefig("reactor_and_cooler.png")
+sol.plot(purity).savefig("reactor_and_cooler.png")

@@ -7,6 +7,8 @@ at most, and the actuator stays below 2.5. The worst integral of the squared err
 """
 
 import casadi as ca
+import matplotlib.pyplot as plt
+import numpy as np
 
 import sip_model as sm
 
@@ -33,4 +35,13 @@ m.minimize_worst_case(m.integral(error**2, t))
 sol = m.solve()
 print(sol)
 print("the overshoot is reached at (t, gain, lag) =", sol.active(overshoot).points.round(3))
-sol.plot().savefig("robust_step_response.png")
+
+figure, ax = plt.subplots(layout="constrained")
+times = np.linspace(0, 15, 301)
+for plant in [(1.2, 1.6), (1.2, 2.4), (0.8, 1.6), (0.8, 2.4)]:
+    at = {"t": times, "gain": np.full(301, plant[0]), "lag": np.full(301, plant[1])}
+    ax.plot(times, sol.value(output, at=at), label="gain {}, lag {}".format(*plant))
+ax.axhline(1.1, color="black", linestyle="--", label="limit")
+ax.set(xlabel="t", ylabel="output")
+ax.legend()
+figure.savefig("robust_step_response.png")
