@@ -6,6 +6,9 @@ may each deviate by a multiple of an expected amount. The flexibility index is t
 at which some setting of the valve always meets every limit. The data are our own.
 """
 
+import matplotlib.pyplot as plt
+import numpy as np
+
 import sip_model as sm
 
 m = sm.Model()
@@ -26,4 +29,14 @@ critical = dict(
     zip(("flow", "head"), sol.worst_case(limits[0]).point.round(3).tolist(), strict=True)
 )
 print(f"The critical point is {critical}, where the opening is {sol.value(opening, critical):.3f}.")
-sol.plot(limits[0]).savefig("flexibility_index.png")
+
+figure, ax = plt.subplots(layout="constrained")
+steps = sol.value(multiple) * np.linspace(-1, 1, 21)
+flows, heads = np.meshgrid(10 + 3 * steps, 40 + 8 * steps)
+settings = sol.value(opening, at={"flow": flows.ravel(), "head": heads.ravel()})
+shades = ax.contourf(flows, heads, settings.reshape(flows.shape), levels=np.linspace(0.2, 1.05, 18))
+figure.colorbar(shades, label="the valve's opening")
+ax.plot(*critical.values(), "C3o", label="critical point")
+ax.set(xlabel="flow (kg/s)", ylabel="head (m)", xlim=(6, 14), ylim=(29, 51))
+ax.legend(loc="upper left")
+figure.savefig("flexibility_index.png")

@@ -14,7 +14,7 @@ import sip_model as sm
 
 PIECES, WALL = 7, 1 / 9
 times, knots = np.linspace(0, 1, 1001), np.linspace(0, 1, PIECES + 1)
-figure, ax = plt.subplots()
+figure, ax = plt.subplots(layout="constrained")
 
 for where in ("at the knots", "for every t"):
     m = sm.Model()
@@ -40,6 +40,6 @@ for where in ("at the knots", "for every t"):
 
 print("proven for every t:", sol.proven)
 ax.axhline(WALL, color="black", linestyle="--", label="wall")
-ax.set(xlabel="t", ylabel="position", xlim=(0.2, 0.8), ylim=(0.1, 0.115))
+ax.set(xlabel="t", ylabel="position", xlim=(0.24, 0.76), ylim=(0.11, 0.1117))
 ax.legend()
 figure.savefig("state_constrained_control.png")
