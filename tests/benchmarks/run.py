@@ -12,7 +12,8 @@ from importlib import import_module
 from importlib.metadata import version
 
 # In this order, since a child process starts out with its parent's peak memory.
-PARTS = ["growth", "two_stage", "beside_peers", "smoothings", "resolves", "first_call"]
+PARTS = ["growth", "beside_peers", "smoothings", "resolves", "first_call"]
+PARTS += ["two_stage", "beside_shooting", "beside_milp"]
 
 
 def main(parts):

@@ -1,4 +1,7 @@
-"""Two-stage models beside PyROS, on the same Pyomo call, and flowsheets with 300 states."""
+"""Two-stage models beside PyROS, on the same Pyomo call, and flowsheets with 300 states.
+
+The joint benchmark takes linear rules only. Run this file for all orders and for the flowsheets.
+"""
 
 import logging
 import os
@@ -48,17 +51,20 @@ def solve_flowsheet(recycle):
     return sol.status, figure(seconds), figure(megabytes, 0)
 
 
-def main():
+def flowsheets():
     print_header("300 states", "status", "seconds", "MB")
     for name, recycle in (("100 blocks of 3", 0.0), ("one block, by a recycle", 0.2)):
         print_row(name, *in_child(solve_flowsheet, recycle))
+
+
+def main(orders=(1,), patience=15):
     print_header("model", "order", "objective", "ours, ms", "PyROS, ms", "ratio")
     ratios = []
     for name in MODELS:
-        for order in range(3):
+        for order in orders:
             objective = solve("sip", name, order)
             ours = median_seconds({"": partial(solve, "sip", name, order)})[""]
-            found, theirs = np.broadcast_to(in_child(by_pyros, name, order, timeout=60), 2)
+            found, theirs = np.broadcast_to(in_child(by_pyros, name, order, timeout=patience), 2)
             theirs = theirs if np.isclose(found, objective, rtol=AGREEMENT) else np.nan
             ratios.append(theirs / ours)
             times = map(figure, (1e3 * ours, 1e3 * theirs, ratios[-1]))
@@ -67,4 +73,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    flowsheets()
+    main(orders=range(3), patience=60)
