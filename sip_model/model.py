@@ -28,7 +28,7 @@ from sip_model.results.check import Check
 from sip_model.results.display import Rows, html_table, shortened, text_table
 from sip_model.results.rules import with_coefficients
 from sip_model.results.solution import Solution
-from sip_model.strategies.methods import Method
+from sip_model.strategies.methods import Method, named_method
 from sip_model.strategies.multistart import solve_from_many
 from sip_model.strategies.solve import first_nlp
 from sip_model.strategies.tasks import Task, run_all
@@ -99,7 +99,7 @@ class Model(Trajectories, SecondStage):
             callback=callback,
         )
         require("starts", starts, is_count(starts), "a positive int")
-        problem = self._problem()
+        problem = self._problem_for(method)
         task = _task(self._reformulated, problem, method, warm_start, settings, executor)
         if starts == 1:
             best, others = task.run(), []
@@ -130,7 +130,10 @@ class Model(Trajectories, SecondStage):
         require("values", values, is_listing, "a list, after the parameter")
         settings = Settings(**options)
         with blaming("sweep"):
-            problems = [self._problem(self._parameter_value(parameter, value)) for value in values]
+            problems = [
+                self._problem_for(method, self._parameter_value(parameter, value))
+                for value in values
+            ]
         tasks = [
             _task(self._reformulated, problem, method, warm_start, settings, executor)
             for problem in problems
@@ -140,7 +143,7 @@ class Model(Trajectories, SecondStage):
 
     def transcribe(self, method: Method = "auto") -> NLP:
         """The first round's `NLP` of `method`, unsolved, for export."""
-        problem = self._problem()
+        problem = self._problem_for(method)
         return NLP(first_nlp(problem, method, Start(problem.start)).flatten())
 
     @explains_options
@@ -163,7 +166,19 @@ class Model(Trajectories, SecondStage):
             point, proof = check_point(problem, x, (), settings, None)
             return Check(self._reformulated, point, proof, tol, needs_proof=certify is True)
 
-    def _problem(self, changes: dict[str, Array] | None = None) -> Problem:
+    def _problem_for(self, method: Method, changes: dict[str, Array] | None = None) -> Problem:
+        """A method that can't take the moving sets which conditions become gets them as written."""
+        problem = self._problem(changes)
+        is_split = any(family.domain.moves for family in problem.families) and not any(
+            index.moves for index in self._declared.indices
+        )
+        if is_split and method != "auto" and named_method(method).misfit(problem):
+            return self._problem(changes, may_split_sets=False)
+        return problem
+
+    def _problem(
+        self, changes: dict[str, Array] | None = None, may_split_sets: bool = True
+    ) -> Problem:
         """The model at its parameter values. What was compiled lasts until the next declaration."""
         declared, values = self._declared, self._values | (changes or {})
         for parameter in declared.parameters:
@@ -172,14 +187,14 @@ class Model(Trajectories, SecondStage):
                     f"Parameter {parameter.name!r} at {parameter.line} has no value: "
                     "give it value=..., or call set_value."
                 )
-        if self._frozen is None or self._frozen[0] is not declared:
-            simpler = reformulated(declared)
+        if self._frozen is None or self._frozen[0] != (declared, may_split_sets):
+            simpler = reformulated(declared, may_split_sets)
             is_fixed = all(variable.is_auxiliary for variable in simpler.variables)
             if is_fixed and not (declared.states or declared.recourse):
                 raise ModelError(
                     f"The model at {user_line()} has no variable: add one with variable."
                 )
-            self._frozen = declared, simpler, freeze(simpler)
+            self._frozen = (declared, may_split_sets), simpler, freeze(simpler)
         if not declared.parameters:
             return self._frozen[2]
         p = np.concatenate([values[parameter.name] for parameter in declared.parameters])

@@ -16,6 +16,8 @@ from transcriptions.problem import Step
 _FORCELESS = 1e-4
 # Steps, in multiples of the variables' sizes.
 _LADDER = (1e-3, 1e-2, 0.1, 0.3, 1.0, 3.0, 10.0, 1e2, 1e4, 1e6, 1e8, 1e10)
+# A jump within this step is part of the point's neighbourhood.
+_NEAR = 1e-2
 # Shares of the objective: a fall that is worth following, and a rise that is more than rounding.
 _GAIN, _RISE = 1e-5, 1e-10
 # In operations, for one step along all the axes that are tried.
@@ -62,7 +64,10 @@ def _off_plateau(
             if change < -_GAIN * scale:
                 found, moved = search.at(trial, point.seeds).tight, direction[jumping] != 0
                 if moved.any() and found.is_defined:
-                    return Lead(found, problem.entry_name(jumping[moved.argmax()]))
+                    entry = jumping[moved.argmax()]
+                    # Where slopes hold a variable in place, a far jump takes nothing from them.
+                    is_held = forces[entry] > _FORCELESS and length > _NEAR
+                    return Lead(found, "" if is_held else problem.entry_name(entry))
                 if found.violation <= tol and found.objective <= point.objective + _GAIN * scale:
                     return Lead(found)
                 break

@@ -53,7 +53,7 @@ class Builder:
         self._names: set[str] = set()
         self._constraint_names: set[str] = {"objective"}
         self._owners: dict[int, Symbol] = {}
-        self._frozen: tuple[Declarations, Declarations, Problem] | None = None
+        self._frozen: tuple[object, Declarations, Problem] | None = None
 
     @explains_options
     def variable(

@@ -32,7 +32,8 @@ CHAIN: tuple[Callable[[Declarations], Declarations], ...] = (
 )
 
 
-def reformulated(declared: Declarations) -> Declarations:
+def reformulated(declared: Declarations, may_split_sets: bool = True) -> Declarations:
     for reformulate in CHAIN:
-        declared = reformulate(declared)
+        if may_split_sets or reformulate is not split_conditions:
+            declared = reformulate(declared)
     return declared

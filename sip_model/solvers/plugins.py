@@ -28,7 +28,6 @@ from sip_model.solvers.user_options import UserOptions, cause_of
 from transcriptions.expressions.batch import Array
 from transcriptions.nlp.builder import NLP
 from transcriptions.nlp.flat import Answer, Exit, FlatNLP
-from transcriptions.problem.sizes import objective_factor
 
 # No solution is sought beyond this size: a feasible point out there counts as unbounded.
 HORIZON = 1e12
@@ -207,9 +206,6 @@ def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
         "max_iter": nlp.max_iterations,
         "diverging_iterates_tol": 100 * HORIZON,
     }
-    if (factor := objective_factor(nlp.problem, nlp.start)) > 1:
-        # IPOPT itself only ever scales an objective down.
-        options |= {"obj_scaling_factor": factor, "compl_inf_tol": gap / factor}
     if nlp.name_norms:
         # Steps that break a norm's rows drive its variable to zero, and it takes long to recover.
         options["theta_max_fact"] = 30.0

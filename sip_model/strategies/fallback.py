@@ -88,6 +88,9 @@ class Fallback:
             self.last = run
             if ending.status is Status.feasible:
                 self._unconfirmed.append((run, ending))
+                # An objective that was scaled down, and has shrunk since, needs new sizes first.
+                floor, objective = self._context.objective_floor, run.best.point.objective
+                self._is_spent |= max(floor, abs(objective)) < 1
             if self._settles(ending):
                 break
         return ending.adding(run.doubt) if ending.status is Status.optimal else ending

@@ -59,3 +59,7 @@ def least_violated(best: Point, start: Array, context: Context) -> Iterator[tupl
                 break
         if converged and has_linear_constraints(problem):
             return
+    # A jump can leave just a corner of the bounds feasible, and no slope leads there.
+    for corner in (problem.lower, problem.upper):
+        if np.isfinite(corner).any():
+            yield np.where(np.isfinite(corner), corner, best.x), False

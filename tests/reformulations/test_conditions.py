@@ -118,3 +118,20 @@ def test_a_change_of_formula_with_no_jump_fits_every_method(m):
         ca.if_else(ca.fabs(error) < 0.1, error**2 / 2, 0.1 * (ca.fabs(error) - 0.05))
     )
     assert m.solve("exchange").objective == pytest.approx(0.1 * (1 / 8 - 0.05), abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["exchange", "entropy"])
+def test_a_method_for_fixed_sets_still_takes_a_curved_condition(m, method):
+    x, y = m.variable("x"), m.index("y", sm.Box([0, 0], [1, 1]))
+    m.minimize(x)
+    m.subject_to(ca.if_else(ca.sumsqr(y) <= x / 10, 0, y[0] + y[1]) <= x)
+    sol = m.solve(method)
+    assert sol.success and sol.objective == pytest.approx(2, abs=2e-6)
+
+
+def test_a_condition_that_only_a_bound_meets(m):
+    x, t = m.variable("x", lb=0, ub=1), m.index("t", sm.Interval(0, 1))
+    m.maximize(x)
+    m.subject_to(ca.if_else(t <= x, 0, 1) <= 0.5)
+    sol = m.solve()
+    assert sol.feasible and sol.objective == 1 and sol.status != "infeasible"

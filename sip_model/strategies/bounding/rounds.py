@@ -147,12 +147,16 @@ class Rounds:
         size, upper = self.relaxation.size, self.bracket.upper
         is_repeat = any(np.allclose(point.x, x, _SAME, _SAME) for x in self._visited)
         self._visited.append(point.x)
-        self._latest = point = self._use(point, may_polish=self._is_worth_polishing(point))
+        may_polish = self._is_worth_polishing(point)
+        self._latest = point = self._use(point, may_polish)
         is_violated = point.tight.violation > self._settings.tol
         if is_repeat or self.relaxation.size == size:
             size = self.relaxation.size
             self.relaxation.exclude(point, self._integers_of(point) in self._hopeless)
         is_cut_off = point.violation > 0 and self.relaxation.size > size
+        if is_violated and not (is_cut_off or may_polish) and point.is_defined:
+            # Only its solver's tolerance keeps this point from being feasible.
+            self._polish(point)
         is_turn = not self.bracket.is_polished and len(self._visited) % _RESTRICT_EVERY == 0
         is_due = is_turn or not self.bracket.has_point
         if is_violated and is_due and self.bracket.upper == upper and not self._is_closed():
