@@ -89,7 +89,8 @@ def _in_box(unit: Array, lower: Array, upper: Array, random: np.random.Generator
         unit[::4] = np.round(unit[::4])
         unit[0], unit[4] = 0.0, 1.0
     unit[1] = 0.5
-    points = np.clip(lower * (1 - unit) + upper * unit, lower, upper)
+    with np.errstate(invalid="ignore"):  # Unbounded axes are drawn again below.
+        points = np.clip(lower * (1 - unit) + upper * unit, lower, upper)
     if np.isinf(upper - lower).any():
         scales = 10 ** np.where(
             np.arange(count) % 8 == 7,
