@@ -29,6 +29,8 @@ from transcriptions.expressions.batch import Array
 # Floats held at once by the models of one batch.
 _MOST_FLOATS = 2e7
 _MOST_DIMENSIONS = 200
+# Parts of an interval that are longer than this share of it get the quicker, rough enclosures.
+_COARSE = 1e-4
 
 
 class Bounded(NamedTuple):
@@ -56,6 +58,8 @@ class Bounder:
         rows = [*region.rows, *((node, -sign) for node, sign in equalities)]
         self._row_slots = np.array([tape.slot_of[node] for node, _ in rows], dtype=np.intp)
         self._row_signs = np.array([sign for _, sign in rows], dtype=float)
+        is_interval = graph.dim == 1 and not rows
+        self._coarse_radius = _COARSE * np.ptp(region.box) / 2 if is_interval else np.inf
 
     def natural(self, sides: Interval) -> Array:
         """Bounds from plain interval arithmetic; NaN where g may be undefined."""
@@ -88,7 +92,9 @@ class Bounder:
         tape, basis = self.tape, basis_for(self.tape.dim)
         self._work.spend(tape.cost(basis).of(boxes.size) + 3 * boxes.size * basis.product_cost)
         center = iv.midpoint(boxes.sides)
-        known = tape.enclosures(self._limits(boxes), basis, center, iv.reach(boxes.sides, center))
+        radius = iv.reach(boxes.sides, center)
+        is_rough = bool(radius.min(initial=np.inf) > self._coarse_radius)
+        known = tape.enclosures(self._limits(boxes), basis, center, radius, is_rough=is_rough)
         return self.bound(known, self._slot, boxes, tol)
 
     def bound(self, known: Enclosures, slot: int, boxes: Boxes, tol: float) -> Bounded:

@@ -25,6 +25,12 @@ Slots = NDArray[np.intp]
 # Only sums up to this length are rounded exactly, which the edge of a root's domain may need.
 _SHORT_SUM = 8
 _RANGE_COSTS = {"sum": 60, "erf": 500, "erfinv": 3e4, "fmod": 600, "remainder": 600, "pow": 300}
+# Defined everywhere, so that a model alone encloses them.
+_ENTIRE = frozenset({"sum", "mul", "sq", "sin", "cos", "exp"})
+# These need no exact range of their argument, as a root at its edge or a comparison does.
+_FORGIVING = _ENTIRE | {"inv", "div"}
+# A model whose slack is below this share of its range leaves little for the natural range to add.
+_TIGHT = 0.05
 
 
 class Step(NamedTuple):
@@ -109,6 +115,17 @@ class Tape:
         signs, users = np.hstack(pairs)
         return signs, users
 
+    @cached_property
+    def _may_skip_range(self) -> list[bool]:
+        """For each step, whether its model may stand in for its natural range."""
+        is_needed, answers = np.zeros(self.size, dtype=bool), []
+        for step in reversed(self.steps):
+            is_plain = not step.has_twin and not is_needed[step.slots].any()
+            answers.append(is_plain and step.operation in _ENTIRE)
+            if not (is_plain and step.operation in _FORGIVING):
+                is_needed[step.sources] = True
+        return answers[::-1]
+
     def _step(self, graph: Graph, positions: list[int]) -> Step:
         nodes, start = [graph.nodes[k] for k in positions], len(self.slot_of)
         self.slot_of.update(zip(positions, range(start, start + len(nodes)), strict=True))
@@ -168,10 +185,12 @@ class Tape:
         center: Array,
         radius: Array,
         given: Model | None = None,
+        is_rough: bool = False,
     ) -> Enclosures:
         """Ranges, written over `limits`, and models in e = (u − center)/radius.
 
         `given` holds the models of the graph's given nodes, in the order in which they were made.
+        If `is_rough`, ranges may be a little wider, at about half the cost.
         """
         count = limits.shape[2]
         terms = np.empty((self.size, basis.size, count))
@@ -179,26 +198,42 @@ class Tape:
         terms[UNIT], slack[UNIT], terms[UNIT, 0] = 0.0, 0.0, 1.0
         terms[1 : 1 + self.dim], slack[1 : 1 + self.dim] = basis.coordinates(center, radius)
         known = Enclosures(limits, Model(terms, slack))
-        for step in self.steps:
+        for position, step in enumerate(self.steps):
             if given is not None and step.operation == "given":
                 terms[step.slots], slack[step.slots] = given
                 limits[:, step.slots] = basis.range(given)
                 continue
-            values = step_range(step, limits)
-            limited = iv.intersect(values, limits[:, step.slots])
             model = _model(step, basis, known)
-            if model is None:
-                model = basis.constant(limited, _blame(step, basis, known))
-            else:
-                distance = model.slack.sum(axis=1)
-                is_useful = (distance <= 0.5 * (values[1] - values[0])) & (distance < np.inf)
-                is_useful &= np.isfinite(model.terms.sum(axis=1))
-                if not is_useful.all():
-                    plain = basis.constant(values, _blame(step, basis, known))
-                    model = choose(is_useful, model, plain)
-                limited = iv.intersect(limited, basis.range(model))
-            limits[:, step.slots], terms[step.slots], slack[step.slots] = limited, *model
+            may_skip = is_rough and self._may_skip_range[position]
+            if model is None or not may_skip or (values := _tight_range(basis, model)) is None:
+                values, model = _with_natural_range(step, basis, known, model)
+            limits[:, step.slots] = iv.intersect(values, limits[:, step.slots])
+            terms[step.slots], slack[step.slots] = model
         return known
+
+
+def _tight_range(basis: Basis, model: Model) -> Interval | None:
+    """None unless it is finite on every box, which also shows that the arguments are defined."""
+    values = basis.range(model)
+    widths = values[1] - values[0]
+    is_tight = widths.max() < np.inf and (model.slack.sum(axis=1) <= _TIGHT * widths).all()
+    return values if is_tight else None
+
+
+def _with_natural_range(
+    step: Step, basis: Basis, known: Enclosures, model: Model | None
+) -> tuple[Interval, Model]:
+    """The range and the model, each mended by the other."""
+    values = step_range(step, known.ranges)
+    if model is None:
+        limited = iv.intersect(values, known.ranges[:, step.slots])
+        return limited, basis.constant(limited, _blame(step, basis, known))
+    distance = model.slack.sum(axis=1)
+    is_useful = (distance <= 0.5 * (values[1] - values[0])) & (distance < np.inf)
+    is_useful &= np.isfinite(model.terms.sum(axis=1))
+    if not is_useful.all():
+        model = choose(is_useful, model, basis.constant(values, _blame(step, basis, known)))
+    return iv.intersect(values, basis.range(model)), model
 
 
 def step_range(step: Step, ranges: Interval) -> Interval:
