@@ -194,3 +194,25 @@ def test_a_binary_that_is_whole_only_within_a_tolerance_switches_nothing_on(m):
     m.minimize(1e6 * is_open + flow)
     sol = m.solve()
     assert sol.success and sol.objective == pytest.approx(1e6 + 0.5, abs=1e-6)
+
+
+def test_switches_in_an_ode_leave_a_master_that_highs_can_solve():
+    m = sm.Model()
+    is_on = m.variable("on", 8, lb=0, ub=1, integer=True)
+    t, demand = m.index("t", sm.Interval(0, 8 * 3600)), m.index("d", sm.Finite([0.009, 0.011]))
+    running = sum(is_on[k] * ca.logic_and(t >= 3600 * k, t < 3600 * (k + 1)) for k in range(8))
+    level = m.state("level", lb=1, ub=4)
+    m.ode(level, (0.025 * running - demand) / 50, over=t, initial=2)
+    m.minimize(ca.dot([5, 4, 6, 9, 12, 11, 8, 7], is_on))
+    sol = m.solve(certify=False)
+    assert sol.success and sol.objective == 21
+
+
+def test_a_model_that_takes_no_gap_is_not_advised_to_ask_for_one():
+    m = sm.Model()
+    n, t = m.variable("n", lb=0, ub=3, integer=True), m.index("t", sm.Interval(0, 1))
+    z = m.state("z", ub=1.6)
+    m.ode(z, n, over=t, initial=0)
+    m.subject_to(m.at(z, t, 1) >= 1.4)
+    sol = m.solve()
+    assert not sol.success and "approximated" in sol.message and "gap=" not in sol.message

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +33,8 @@ _EXITS = {
     "Primal infeasible or unbounded": Exit.UNBOUNDED,
     "Time limit reached": Exit.LIMIT,
 }
+# Presolve can lose all points of a badly scaled program, so a short search without it checks.
+_UNREDUCED, _SECOND_LOOK = {"presolve": "off"}, {"presolve": "off", "mip_max_nodes": 200}
 # Relative to its terms, a sum this small is zero but for rounding.
 _ROUNDING = 1e-14
 # Dense factorizations stay below a second up to this much work.
@@ -58,10 +61,20 @@ def solve_linear(master: Master, accuracy: float, seconds: float) -> Verdict:
 
 def _run(program: LinearProgram, accuracy: float, seconds: float) -> tuple[Verdict, Array]:
     """The verdict in the program's own units, and the multipliers of its rows."""
+    ends_at, found = time.monotonic() + seconds, _call(program, {"mip_abs_gap": accuracy}, seconds)
+    if found[0].exit is not Exit.INFEASIBLE:
+        return found
+    aimless = replace(program, cost=0 * program.cost)
+    if _call(aimless, _SECOND_LOOK, ends_at - time.monotonic())[0].point is None:
+        return found
+    return _call(program, _UNREDUCED | {"mip_abs_gap": accuracy}, ends_at - time.monotonic())
+
+
+def _call(program: LinearProgram, more: dict[str, Any], seconds: float) -> tuple[Verdict, Array]:
     matrix, size = ca.DM(sparse.csc_matrix(program.matrix)), len(program.cost)
     options: dict[str, Any] = {
         "error_on_fail": False,
-        "highs": _OPTIONS | {"mip_abs_gap": accuracy, "time_limit": max(seconds, 1e-3)},
+        "highs": _OPTIONS | more | {"time_limit": max(seconds, 1e-3)},
     }
     if has_integers := program.is_integer.any():
         options["discrete"] = program.is_integer.tolist()

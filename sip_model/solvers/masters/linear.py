@@ -79,11 +79,15 @@ def _usual_entries(magnitudes: Any, spread: float = _LARGEST_ENTRY) -> Array:
 def _column_sizes(master: Master, magnitudes: Any, slacks: Array) -> Array:
     """A continuous variable's step does as much to its rows as a step of their integers does.
 
-    In a row without integers, it uses up the slack.
+    In a row without integers, it uses up the slack. An equation that ties it to another continuous
+    variable says nothing, since the two can move together by any amount.
     """
     effects = _usual_entries(magnitudes[:, master.is_integer].tocsr())
     effects = np.where(np.isnan(effects), slacks, effects)
-    is_telling = (effects > 0) & (effects < np.inf)
+    is_tie = (master.row_lower == master.row_upper) & (
+        magnitudes[:, ~master.is_integer].getnnz(axis=1) > 1
+    )
+    is_telling = (effects > 0) & (effects < np.inf) & ~is_tie
     relative = sparse.diags(1 / effects[is_telling]) @ magnitudes[is_telling]
     sizes = 1 / _usual_entries(relative.T.tocsr(), spread=np.inf)
     widths, natural = master.upper - master.lower, np.abs(master.start)

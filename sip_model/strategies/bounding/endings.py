@@ -35,3 +35,4 @@ LOCAL_ONLY = (
     "{message}, which proves nothing where the model may be nonconvex. Give a better init, or pass "
     "gap=1e-4 for a global search"
 )
+NOT_A_RELAXATION = "{message}, which proves nothing, since {flaw}. Relax a constraint or a bound"

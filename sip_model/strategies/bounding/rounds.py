@@ -260,11 +260,11 @@ class Rounds:
             return self._converged()
         if verdict.exit is Exit.LIMIT and self._budget.deadline is not None:
             return None
+        if verdict.exit is Exit.INFEASIBLE and verdict.point is None:
+            cause = endings.LOCAL_ONLY if self.relaxation.is_valid else endings.NOT_A_RELAXATION
+            return self._given_up(cause.format(message=verdict.message, flaw=self.relaxation.flaw))
         if verdict.point is None:
-            is_local = verdict.exit is Exit.INFEASIBLE
-            return self._given_up(
-                endings.LOCAL_ONLY.format(message=verdict.message) if is_local else verdict.message
-            )
+            return self._given_up(verdict.message)
         if verdict.exit is not Exit.SOLVED:
             return self._beyond_box(verdict)
         return self._given_up(endings.NO_CUT) if is_stalled else None
