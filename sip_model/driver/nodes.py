@@ -17,6 +17,18 @@ from transcriptions.problem import ForAll, Step
 USUAL_NODES, CHEAP_NODES, COSTLY_NODES = 41, 241, 21
 _USUAL_ROWS = 4_000
 _MOST_ENTRIES = 20_000
+# With more variables than this in a constraint, further first nodes are no longer cheap.
+_FEW_VARIABLES = 30
+# However many families or dimensions share the budget, each keeps about this many.
+_LEAST_NODES = 7
+# Peaks this far below zero count as active, even where nothing is violated.
+_ACTIVE = 1e-6
+# A round adds at most two peaks a variable, and this many more.
+_SPARE_PEAKS = 20
+# Nodes that differ by less than this share would give the solver the same row twice.
+_SAME = 1e-13
+# Pruning keeps this many of the latest nodes, and those with more than this share of the weight.
+_LATEST, _CARRYING = 150, 1e-7
 
 
 class Nodes:
@@ -50,9 +62,9 @@ class Nodes:
         """Add the violated peaks, and those that are as near to being active."""
         for position, peaks in enumerate(point.peaks):
             if len(peaks.values):
-                wanted = ~(peaks.values < -max(2 * peaks.top, 1e-6))
+                wanted = ~(peaks.values < -max(2 * peaks.top, _ACTIVE))
                 family, p = self._families[position], point.problem.parameter_values
-                highest = peaks.points[wanted][: 20 + 2 * len(family.support)]
+                highest = peaks.points[wanted][: _SPARE_PEAKS + 2 * len(family.support)]
                 self._prune(position, step)
                 nodes = self._nodes[position]
                 self._add(position, drawn_in(family, point.x, p, highest, nodes, self._tol))
@@ -65,20 +77,20 @@ class Nodes:
         nodes = self._nodes[position]
         if len(new) and len(nodes):
             closest = nodes[nearest(new, nodes)]
-            new = new[(np.abs(new - closest) > 1e-13 * np.abs(new)).any(axis=1)]
+            new = new[(np.abs(new - closest) > _SAME * np.abs(new)).any(axis=1)]
         if len(new):
             self._nodes[position] = np.concatenate([nodes, new])
 
     def _prune(self, position: int, step: Step | None) -> None:
         """Once the added nodes are many, drop the older ones that carry no weight."""
         nodes, first = self._nodes[position], self._first_counts[position]
-        kept_count = max(150, first)
+        kept_count = max(_LATEST, first)
         if step is None or len(nodes) <= first + 2 * kept_count:
             return
         masses = step.masses[position]
         kept = np.ones(len(nodes), dtype=bool)
         kept[first:-kept_count] = False
-        carrying = masses.weights > 1e-7 * masses.weights.sum()
+        carrying = masses.weights > _CARRYING * masses.weights.sum()
         if carrying.any():
             kept[nearest(masses.points[carrying], nodes)] = True
         self._nodes[position] = nodes[kept]
@@ -88,9 +100,9 @@ def _first_count(family: ForAll, family_count: int, wanted: int) -> int:
     """Enough nodes to pin down the variables that the constraint holds."""
     dim = family.domain.dim
     usual = min(wanted, USUAL_NODES) if dim == 1 else 2 * USUAL_NODES
-    if len(family.support) <= 30:
+    if len(family.support) <= _FEW_VARIABLES:
         usual = max(usual, wanted)
-    usual = min(usual, max(7, _USUAL_ROWS // family_count))
+    usual = min(usual, max(_LEAST_NODES, _USUAL_ROWS // family_count))
     size = len(family.support)
     count = max(usual, min(3 * size, 2 * size + 300) + 1)
-    return count if dim == 1 else max(8, min(count, _MOST_ENTRIES // dim))
+    return count if dim == 1 else max(_LEAST_NODES + 1, min(count, _MOST_ENTRIES // dim))

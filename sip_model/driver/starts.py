@@ -12,6 +12,11 @@ from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Problem, Step
 
+# Points that are ranked for each promising start, on this many nodes of each set.
+_CANDIDATES, _RANKING_NODES = 32, 16
+# Steps from an undefined start, in multiples of the variables' sizes; then points spread widely.
+_STEP_LENGTHS, _SPREAD_POINTS = (0.01, 0.3, 3.0, 30.0, 1e3), 20
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -42,9 +47,11 @@ def promising_starts(search: Search, around: Array, count: int, seed: int) -> Ar
     An even spread alone often misses the narrow basin of the best solution.
     """
     problem, p = search.problem, search.problem.parameter_values
-    sample = spread_starts(problem, around, 32 * count, seed + 1)
+    sample = spread_starts(problem, around, _CANDIDATES * count, seed + 1)
     nodes = [
-        (f, search.spread(f.domain, around, 16)) for f in problem.families if not f.domain.moves
+        (f, search.spread(f.domain, around, _RANKING_NODES))
+        for f in problem.families
+        if not f.domain.moves
     ]
 
     def rank(x: Array) -> tuple[float, float]:
@@ -114,7 +121,7 @@ def _has_slopes(point: Point) -> bool:
 def _alternatives(problem: Problem, x: Array, seed: int) -> Iterator[Array]:
     random = np.random.default_rng([seed, 3])
     half = (problem.upper - problem.lower) / 2
-    for length in (0.01, 0.3, 3.0, 30.0, 1e3):
+    for length in _STEP_LENGTHS:
         step = np.minimum(length * np.maximum(np.abs(x), 1.0), half)
         step *= random.uniform(0.5, 1, len(x))
         for signs in (1.0, -1.0, random.choice([-1.0, 1.0], len(x))):
@@ -123,4 +130,4 @@ def _alternatives(problem: Problem, x: Array, seed: int) -> Iterator[Array]:
             yield np.where(
                 (trial <= problem.lower) | (trial >= problem.upper), x - signs * step, trial
             )
-    yield from spread_starts(problem, x, 20, seed)
+    yield from spread_starts(problem, x, _SPREAD_POINTS, seed)

@@ -27,6 +27,22 @@ _MOST_ESCAPES = 3
 _HUGE = 1e7
 # An objective that is zero and flat at its minimum is judged on this scale.
 _LEAST_SCALE = 1e-4
+# The damping of the first step on curved rows, of one that is probably good, and of the last ones.
+_COLD_DAMPING, _WARM_DAMPING, _LEAST_DAMPING = 0.1, 1e-7, 1e-11
+# A full step divides the damping by this. After a halved one it is at least the second number.
+_UNDAMPING, _SETBACK_DAMPING = 20, 1e-3
+# A QP that fails is tried so often, each time with this many times the damping.
+_QP_ATTEMPTS, _STIFFENING = 5, 100
+# Shares of the Hessian: negative curvature that is more than rounding, and a real way down.
+_NOT_CONVEX, _FALLING = 1e-12, 1e-6
+# Singular values below this share of the largest belong to normals that repeat others.
+_DEPENDENT = 1e-9
+# The line search accepts this share of the predicted fall (Armijo), and halves at most so often.
+_SUFFICIENT, _MOST_HALVINGS = 1e-4, 25
+# After so many iterations the penalty only rises, since one that may fall for ever allows cycles.
+_FREE_ITERATIONS = 10
+# The share of a row or of the objective that rounding may change.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +81,9 @@ class _SQP:
         self.accuracy = min(1e-3 * nlp.iterate.tol, 1e-9)
         self.multipliers = self.model.last_multipliers()
         self.at_bounds = np.zeros(len(nlp.start), dtype=bool)
-        self.damping = 1e-7 if self.model.has_linear_nodes or nlp.is_warm else 0.1
+        self.damping = (
+            _WARM_DAMPING if self.model.has_linear_nodes or nlp.is_warm else _COLD_DAMPING
+        )
         self.radius = np.inf if self.model.has_linear_rows else 1.0
         self.penalty, self.iterations = 0.0, 0
         self.identity = np.eye(len(nlp.start))
@@ -134,23 +152,22 @@ class _SQP:
             return hessian, None
         if not math.isfinite(norm := abs(hessian).max()):
             raise _GiveUpError("undefined second derivatives")
-        if norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -1e-12 * norm:
+        if norm == 0 or np.linalg.eigvalsh(hessian)[0] >= -_NOT_CONVEX * norm:
             return hessian, None
         rank, axes = 0, self.identity
         binding = np.concatenate([self.normals[self.multipliers != 0], axes[self.at_bounds]])
         if len(binding):
             _, singular, axes = np.linalg.svd(binding)
-            rank = int((singular > 1e-9 * singular[0]).sum())
+            rank = int((singular > _DEPENDENT * singular[0]).sum())
         # Without the terms that couple the two subspaces, each can be made convex on its own.
         turned = axes @ hessian @ axes.T
         turned[:rank, rank:] = turned[rank:, :rank] = 0.0
         curvatures, vectors = np.linalg.eigh(turned)
         is_along = abs(vectors[rank:]).sum(axis=0) > 0.5
         vectors = axes.T @ vectors
-        falling = (is_along & (curvatures < -1e-6 * max(norm, self.steepness))).nonzero()[0]
-        return (vectors * abs(curvatures)) @ vectors.T, vectors[:, falling[0]] if len(
-            falling
-        ) else None
+        falling = (is_along & (curvatures < -_FALLING * max(norm, self.steepness))).nonzero()[0]
+        downhill = vectors[:, falling[0]] if len(falling) else None
+        return (vectors * abs(curvatures)) @ vectors.T, downhill
 
     def _direction(self, hessian: Array) -> _Direction:
         model, normals, metric = self.model, self.normals, self.identity
@@ -163,8 +180,8 @@ class _SQP:
         limits, remaining = -self.rows / self.lengths, 0.0
         if self.lengths.max(initial=0.0) > _HUGE:
             # Rounding alone would break such a row by more than tol, so stay a hair inside it.
-            limits -= 1e-13 * ((self.lengths > _HUGE) & ~model.is_equality)
-        for attempt in range(5):
+            limits -= _ROUNDING * ((self.lengths > _HUGE) & ~model.is_equality)
+        for attempt in range(_QP_ATTEMPTS):
             quadratic = hessian + weight * metric
             is_near = self.nlp.is_warm or self.iterations > 1
             found = solve_qp(
@@ -175,7 +192,7 @@ class _SQP:
             if attempt == 0 and not model.has_linear_rows:
                 limits, remaining = self._relaxed(limits, lower, upper)
             if attempt or not remaining:
-                weight *= 100  # This makes the QP better conditioned.
+                weight *= _STIFFENING
         else:
             if self._is_boxed_in(limits, lower, upper):
                 raise _GiveUpError("no step within the box meets the rows", Exit.INFEASIBLE)
@@ -229,10 +246,11 @@ class _SQP:
         else:
             halvings = self._search_line(direction, scale, is_stationary)
         if halvings:
-            self.damping = max(self.damping, 1e-3) * 2**halvings
+            self.damping = max(self.damping, _SETBACK_DAMPING) * 2**halvings
             self.radius = 1.0 if 1 < self.radius < np.inf else self.radius
         else:
-            self.damping = max(self.damping / 20, 1e-7 if self.iterations < 4 else 1e-11)
+            least = _WARM_DAMPING if self.iterations < 4 else _LEAST_DAMPING
+            self.damping = max(self.damping / _UNDAMPING, least)
 
     def _search_line(self, direction: _Direction, scale: float, is_stationary: bool) -> int:
         """Halve the step until f + penalty·violation beats the worst of the last three points."""
@@ -241,20 +259,19 @@ class _SQP:
         violations = [(excess / scales).max(initial=0.0) for _, excess in self.recent]
         progress, ascent = violations[-1] - direction.remaining, self.gradient @ direction.step
         needed = 2 * ascent / progress if direction.remaining and progress > 0 else 0.0
-        # A penalty that may fall for ever allows cycles.
-        kept = self.penalty / 2 if self.iterations <= 10 else self.penalty
+        kept = self.penalty / 2 if self.iterations <= _FREE_ITERATIONS else self.penalty
         self.penalty = penalty = max(
             kept, 2 * float(abs(self.multipliers) @ scales), needed, 1e-8 * scale
         )
         ceiling = max(f + penalty * v for (f, _), v in zip(self.recent, violations, strict=True))
-        ceiling += (self.accuracy if is_stationary else 1e-13) * scale
+        ceiling += (self.accuracy if is_stationary else _ROUNDING) * scale
         slope = min(ascent - penalty * progress, 0.0)
-        for halvings in range(25):
+        for halvings in range(_MOST_HALVINGS):
             share = 0.5**halvings
             x = self._clipped(self.x + share * direction.step * self.size)
             x, objective, rows = model.tight_values(x)
             merit = objective + penalty * (model.excess(rows) / scales).max(initial=0.0)
-            if merit <= ceiling + 1e-4 * share * slope:
+            if merit <= ceiling + _SUFFICIENT * share * slope:
                 self.x, self.objective, self.rows = x, objective, rows
                 return halvings
         raise _GiveUpError("the line search failed")

@@ -100,12 +100,14 @@ def _automatic(
 
 
 def _for_many_dimensions(problem: Problem, solver: Backend, plan: list[Attempt]) -> list[Attempt]:
-    vast = [family for family in problem.families if _is_high_dimensional(family)]
-    if vast and not any(family.has(KINKS, of_index=True) for family in vast):
+    high_dimensional = [family for family in problem.families if _is_high_dimensional(family)]
+    if high_dimensional and not any(
+        family.has(KINKS, of_index=True) for family in high_dimensional
+    ):
         # Nodes can't cover such a set, while its KKT conditions, if it has any, stay sparse.
         plan = [Attempt(KKT(), solver), *(a for a in plan if not isinstance(a.method, KKT))]
     linear = [problem.families[position] for position in dualized(problem)]
-    if linear and all(family in linear for family in vast):
+    if linear and all(family in linear for family in high_dimensional):
         return [Attempt(Dual(), solver), *plan]
     return plan
 

@@ -252,7 +252,7 @@ def _bearing_point(
 
 
 def _obstacles(problem: Problem, outcome: Outcome, maximizers: list[Maximizer]) -> list[Maximizer]:
-    """Tracks with room to spare that hold x back all the same, just so that they go on existing.
+    """Maximizers with room to spare that hold x back, just so that they go on existing.
 
     That happens where a set is about to become empty, or a peak to flatten out.
     """

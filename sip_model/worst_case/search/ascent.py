@@ -13,7 +13,13 @@ from transcriptions.expressions.batch import Array
 from transcriptions.expressions.operations import JUMPS, KINKS, ROOTS
 from transcriptions.problem import ForAll, Peaks, Problem
 
+# Beyond this, a dense step costs more than a sparse climb by IPOPT.
 DENSE_DIMENSIONS = 30
+# In local scales: summits this close are one peak, and rough ones this close lie on one ridge.
+_SAME_PEAK, _SAME_RIDGE = 1e-5, 0.03
+# A peak is confirmed by climbs from so many samples that are this far below it, if two end this
+# near to its height.
+_WITNESSES, _BELOW, _SAME_HEIGHT = 12, 1e-5, 1e-7
 
 
 class Ascent:
@@ -48,7 +54,7 @@ class Ascent:
                 or not (self._should_converge or (domain.dim > 1 and domain.has_step_row))
                 or self._is_reached_again(summits)
             )
-        kept = summits.at(list(_distinct(summits, scales, 1e-5)))
+        kept = summits.at(list(_distinct(summits, scales, _SAME_PEAK)))
         return Peaks(kept.points, kept.values, kept.multipliers, is_settled)
 
     @property
@@ -77,7 +83,7 @@ class Ascent:
 
     def _finish_rough(self, summits: Summits, scales: Array, thorough: bool) -> Summits:
         family = self._family
-        rough = [k for k in _distinct(summits, scales, 0.03) if not summits.smooth[k]]
+        rough = [k for k in _distinct(summits, scales, _SAME_RIDGE) if not summits.smooth[k]]
         if not (rough := rough[: 8 if thorough else 3]):
             return summits
         has_roots = thorough and family.domain.dim > 1 and family.has(ROOTS, of_index=True)
@@ -91,13 +97,15 @@ class Ascent:
     def _is_reached_again(self, summits: Summits) -> bool:
         """Climbs from nearby samples meet at a peak on a cusp, but stall at different heights."""
         top, height = summits.points[summits.values.argmax()], summits.values.max()
-        if len(below := self._samples[self._values < height - 1e-5]) < 2:
+        if len(below := self._samples[self._values < height - _BELOW]) < 2:
             return True
         distances = np.abs((below - top) / local_scales(self._samples, top[None])).max(axis=1)
-        starts = np.unique(below[np.argsort(distances)[:12]], axis=0)
+        starts = np.unique(below[np.argsort(distances)[:_WITNESSES]], axis=0)
         scales = local_scales(self._samples, starts)
         ends = climb(self._family, self._x, self._p, starts, scales, reach=0.01).values
-        return bool(ends.max() <= height + 1e-7 and (ends >= height - 1e-7).sum() >= 2)
+        return bool(
+            ends.max() <= height + _SAME_HEIGHT and (ends >= height - _SAME_HEIGHT).sum() >= 2
+        )
 
 
 def local_scales(points: Array, starts: Array) -> Array:

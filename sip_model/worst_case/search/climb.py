@@ -17,7 +17,20 @@ from transcriptions.problem import Domain, ForAll
 from transcriptions.problem.projection import project
 
 _MOST_STEPS = 50
+# A slope this many times the value counts as infinite.
 _SINGULAR = 1e8
+# A gain below this share of g is rounding. A step that failed may have promised more noise.
+_NOISE, _FAILED_NOISE = 1e-14, 1e3
+# The radius grows after a step that gains this share of its promise, and shrinks below that one.
+_GOOD, _POOR = 0.5, 0.1
+# In the start's scales. A climb that can't go further than the least has met a kink.
+_LEAST_RADIUS, _MOST_RADIUS = 1e-9, 1e5
+# A climb this high is running to a pole.
+_BOUNDLESS = 1e30
+# Heights this close are those of one peak.
+_SAME_HEIGHT = 1e-9
+# The least damping, as a share of the derivatives, that keeps the QP well conditioned.
+_LEAST_DAMPING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +44,9 @@ class Summits:
 
     @property
     def has_smooth_top(self) -> bool:
-        return bool(self.values[self.smooth].max(initial=-np.inf) >= self.values.max() - 1e-9)
+        return bool(
+            self.values[self.smooth].max(initial=-np.inf) >= self.values.max() - _SAME_HEIGHT
+        )
 
     def at(self, positions: list[int]) -> Summits:
         return Summits(*(array[positions] for array in vars(self).values()))
@@ -63,18 +78,18 @@ def climb(
         rise = np.where(inside, heights - values[going], -np.inf)
         better = rise > 0
         points[going[better]], values[going[better]] = trial[better], heights[better]
-        noise = 1e-14 * np.maximum(np.abs(values[going]), np.minimum(steepness, 1.0))
+        noise = _NOISE * np.maximum(np.abs(values[going]), np.minimum(steepness, 1.0))
         # A short radius makes any gain small, so judge what a full step would gain.
         smooth[going] = gain <= noise * np.minimum(1.0, 1e4 * radii[going])
-        smooth[going] |= ~better & (gain <= 1e3 * noise) & (radii[going] >= 1e-3)
+        smooth[going] |= ~better & (gain <= _FAILED_NOISE * noise) & (radii[going] >= 1e-3)
         length = np.abs(step).max(axis=1)
         shorter = np.minimum(radii[going], np.maximum(length, radii[going] / 100)) / 4
-        longer = radii[going] * np.where(rise > 0.5 * gain, 8.0, 1.0)
-        radii[going] = np.minimum(np.where(rise > 0.1 * gain, longer, shorter), 1e5)
+        longer = radii[going] * np.where(rise > _GOOD * gain, 8.0, 1.0)
+        radii[going] = np.minimum(np.where(rise > _POOR * gain, longer, shorter), _MOST_RADIUS)
         is_done = smooth[going]
         # Beside a singularity the steps are tiny whether or not there is more to gain.
         smooth[going] &= steepness < _SINGULAR * np.maximum(np.abs(values[going]), 1.0)
-        going = going[~is_done & (radii[going] > 1e-9) & (values[going] < 1e30)]
+        going = going[~is_done & (radii[going] > _LEAST_RADIUS) & (values[going] < _BOUNDLESS)]
         if not len(going):
             break
     return Summits(points, values, multipliers, smooth)
@@ -94,7 +109,7 @@ def _model_step(
     domain, (count, dim) = family.domain, points.shape
     _, slope, hessian = family.index_model(x, p, points, multipliers)
     # An infinite slope, as at the edge of a root, still shows the way.
-    slope = np.nan_to_num(slope * scale, posinf=1e8, neginf=-1e8)
+    slope = np.nan_to_num(slope * scale, posinf=_SINGULAR, neginf=-_SINGULAR)
     bending = -hessian.reshape(count, dim, dim) * scale[:, :, None] * scale[:, None, :]
     # A curvature that would overflow below is of no more use than an infinite one.
     bending = np.where(np.abs(bending) < 1e300, bending, 0.0)
@@ -108,7 +123,7 @@ def _model_step(
     curvatures, axes = np.linalg.eigh(bending + 100 * stiffness[:, None, None] * across)
     free_slope = np.linalg.norm(slope * ~pinned, axis=1)
     steepness = np.linalg.norm(slope, axis=1) + stiffness + 1e-300
-    damping = np.maximum(free_slope / radii, 1e-7 * steepness)
+    damping = np.maximum(free_slope / radii, _LEAST_DAMPING * steepness)
     curvatures = np.maximum(curvatures, 0) + damping[:, None]
     unit = curvatures.max(axis=1, keepdims=True)
     model = (axes * (curvatures / unit)[:, None, :]) @ axes.transpose(0, 2, 1)

@@ -15,6 +15,17 @@ from transcriptions.problem.projection import project, row_excess
 
 # A set that its rows miss by less than this may be empty only through rounding, so it counts.
 _ALMOST_INSIDE = 2e-9
+# Draws reach this far past a box and are clipped to it, so that many land on its faces.
+_OVERHANG = 0.08
+# Up to this dimension a lattice spreads points better than chance does.
+_LATTICE_DIMENSIONS = 6
+# The golden ratio and its kin, which solve r^(dim + 1) = r + 1, give the best lattices.
+_GOLDEN_RATIOS = (1.618033988750, 1.324717957245, 1.220744084606)
+_PRIMES = (2.0, 3.0, 5.0, 7.0, 11.0, 13.0)
+# On an infinite side, the decades of most distances, and of the few that go to the horizon.
+_USUAL_DECADES, _ALL_DECADES = (-0.5, 1.5), (-3, np.log10(HORIZON))
+# The share of those that start from the finite end, and not from zero.
+_FROM_BOUND = 0.7
 
 
 def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
@@ -43,15 +54,12 @@ def scatter(domain: Domain, x: Array, p: Array, count: int, seed: int) -> Array:
 def _unit_cloud(count: int, dim: int, seed: int) -> Array:
     """Evenly spread points of the unit cube: a Kronecker sequence, or random in many dimensions."""
     random = np.random.default_rng([seed, 1])
-    if dim > 6:
+    if dim > _LATTICE_DIMENSIONS:
         return random.random((count, dim))
-    if dim <= 3:
-        # The golden ratio and its kin, which solve r^(dim + 1) = r + 1, spread points best.
-        steps = (1.618033988750, 1.324717957245, 1.220744084606)[dim - 1] ** -np.arange(
-            1.0, dim + 1
-        )
+    if dim <= len(_GOLDEN_RATIOS):
+        steps = _GOLDEN_RATIOS[dim - 1] ** -np.arange(1.0, dim + 1)
     else:
-        steps = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])[:dim]
+        steps = np.sqrt(_PRIMES[:dim])
     return (random.random(dim) + np.arange(count)[:, None] * steps) % 1
 
 
@@ -81,7 +89,7 @@ def _draw(
 
 def _in_box(unit: Array, lower: Array, upper: Array, random: np.random.Generator) -> Array:
     count, dim = unit.shape
-    unit = np.clip(1.16 * unit - 0.08, 0, 1)
+    unit = np.clip((1 + 2 * _OVERHANG) * unit - _OVERHANG, 0, 1)
     # Every fourth point is a corner, until there are no more.
     if 2**dim <= count // 4:
         unit[: 4 * 2**dim : 4] = list(itertools.product((0.0, 1.0), repeat=dim))
@@ -94,14 +102,14 @@ def _in_box(unit: Array, lower: Array, upper: Array, random: np.random.Generator
     if np.isinf(upper - lower).any():
         scales = 10 ** np.where(
             np.arange(count) % 8 == 7,
-            random.uniform(-3, np.log10(HORIZON), count),
-            random.uniform(-0.5, 1.5, count),
+            random.uniform(*_ALL_DECADES, count),
+            random.uniform(*_USUAL_DECADES, count),
         )
         outward = np.where(
             lower > -np.inf, lower + scales[:, None] * unit, upper - scales[:, None] * unit
         )
         around = np.clip(scales[:, None] * (2 * unit - 1), lower, upper)
-        use_bound = np.isfinite(outward) & (random.random((count, 1)) < 0.7)
+        use_bound = np.isfinite(outward) & (random.random((count, 1)) < _FROM_BOUND)
         points = np.where(np.isinf(upper - lower), np.where(use_bound, outward, around), points)
     for axis, (low, high) in enumerate(zip(lower, upper, strict=True)):
         if np.isfinite(high - low) and spans_decades(low, high):

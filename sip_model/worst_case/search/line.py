@@ -22,6 +22,16 @@ _CROWDED = 6
 # Multiples of the last sample on an infinite side.
 _FARTHER = 1e9
 _LADDER = 10.0 ** np.arange(42)
+# So many crests are climbed even if they may be rounding noise.
+_FEW_PEAKS = 32
+# A crest that stands out by less than this, or by this share of g, is noise.
+_LEAST_PROMINENCE, _PROMINENT_SHARE = 1e-14, 1e-12
+# A g that doubles over this many last decades of the ladder grows for ever.
+_STEADY_DECADES = 5
+# Two samples closer than this share of their gap would tie, and cut off a peak's bracket.
+_TIE = 1e-7
+# Enough bisections to exhaust a float.
+_MOST_STEPS = 80
 
 
 def line_maxima(
@@ -37,8 +47,9 @@ def line_maxima(
         tops, prominences = _crests(values)
         if len(tops) <= 3:
             break
-        real = prominences > 1e-14 + 1e-12 * np.maximum(abs(values[tops]), min(1.0, spread))
-        if len(tops) > 32 + 2 * len(family.support):
+        sizes = np.maximum(abs(values[tops]), min(1.0, spread))
+        real = prominences > _LEAST_PROMINENCE + _PROMINENT_SHARE * sizes
+        if len(tops) > _FEW_PEAKS + 2 * len(family.support):
             real &= ~(prominences < _rounding(family, x, p, grid[tops]))
         extra = _refinement(grid, tops[real])
         room = min(_MOST_SAMPLES, _MOST_WORK / family.cost) - len(grid)
@@ -47,11 +58,11 @@ def line_maxima(
         order = np.argsort(np.concatenate([grid, extra]), kind="stable")
         grid = np.concatenate([grid, extra])[order]
         values = np.concatenate([values, family.evaluate(x, p, extra[:, None])])[order]
-    if len(tops) > 32:
+    if len(tops) > _FEW_PEAKS:
         # Rounding noise on a flat stretch makes thousands of crests, of which a few will do.
         order = np.argsort(-values[tops], kind="stable")
         wanted = real[order]
-        wanted[:32] = True
+        wanted[:_FEW_PEAKS] = True
         tops = tops[order[wanted][: _most_peaks(family)]]
     left, right = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)]
     accuracy = 1e-14 * min(1.0, spread) + 1e-18
@@ -99,17 +110,18 @@ def _late_growth(family: ForAll, x: Array, p: Array, end: float) -> float:
     heights = heights[np.logical_and.accumulate(heights < np.inf)]
     is_growing = (heights[:-1] > 0) & (heights[1:] > 2 * heights[:-1])
     steady = int(np.logical_and.accumulate(is_growing[::-1]).sum())
-    return max(float(_LADDER[len(heights) - steady]), _FARTHER) if steady >= 5 else 0.0
+    return (
+        max(float(_LADDER[len(heights) - steady]), _FARTHER) if steady >= _STEADY_DECADES else 0.0
+    )
 
 
 def _with_seeds(grid: Array, seeds: Array) -> Array:
-    """Two samples at almost the same place would tie, and cut off a peak's bracket."""
     if not len(seeds):
         return grid
     seeds = np.sort(seeds)
     places = 1 + grid[1:-1].searchsorted(seeds)
     left, right = grid[places - 1], grid[places]
-    least = 1e-7 * (right - left)
+    least = _TIE * (right - left)
     apart = np.minimum(abs(seeds - left), abs(right - seeds)) > least
     apart[1:] &= seeds[1:] - seeds[:-1] > least[1:]
     return np.sort(np.concatenate([grid, seeds[apart]]), kind="stable")
@@ -144,7 +156,7 @@ def _climb(
     """Newton's method inside the bracket, with bisection where it can't be trusted."""
     require_time()
     value, slope, bend = derivatives(best)
-    for _ in range(80):
+    for _ in range(_MOST_STEPS):
         if math.isnan(slope):
             # With no slope to go by, as at the edge of a root, try the wider side.
             slope = math.inf if right - best > best - left else -math.inf

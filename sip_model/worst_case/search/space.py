@@ -21,6 +21,19 @@ from transcriptions.expressions.batch import Array
 from transcriptions.problem import Domain, ForAll, Peaks, Problem
 from transcriptions.problem.projection import project
 
+# Samples an axis of a grid, by dimension, in a quick search and in a thorough one.
+_GRID_COUNTS = {2: (41, 201), 3: (11, 35)}
+# A quick cloud has this many points a dimension, within limits on its numbers and on its work.
+_CLOUD_POINTS, _MOST_NUMBERS, _MOST_WORK = 1024, 40_000, 4_000_000
+# A thorough cloud is this many times as large.
+_THOROUGH_FACTOR = 6
+# Cells of a cloud, each of which may hold a hill: quick, and thorough.
+_CELL_COUNTS = (256, 1024)
+# Sweeps along the axes cost too much beyond this, even for a thorough search.
+_MOST_SWEPT_AXES = 200
+# A point this near to a curved boundary may be outside but for rounding.
+_BOUNDARY = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -37,17 +50,17 @@ class Samples:
 
 def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) -> Samples:
     if not domain.row_count and domain.dim <= 3:
-        count = (41, 201)[thorough] if domain.dim == 2 else (11, 35)[thorough]
+        count = _GRID_COUNTS[2 if domain.dim == 2 else 3][thorough]
         axes = [
             axis_samples(low, high, count, seed + 7 * k, crowd_ends=False)
             for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True))
         ]
         mesh = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         return Samples(mesh.reshape(-1, domain.dim), shape=mesh.shape[:-1])
-    count = min(1024 * min(domain.dim, 4), max(32, 40_000 // domain.dim))
+    count = min(_CLOUD_POINTS * min(domain.dim, 4), max(32, _MOST_NUMBERS // domain.dim))
     # A step onto the set solves a linear system for each point.
     work = domain.row_count * domain.dim * min(domain.row_count, domain.dim)
-    count = min(count, max(128, 4_000_000 // max(work, 1))) * (6 if thorough else 1)
+    count = min(count, max(128, _MOST_WORK // max(work, 1))) * (_THOROUGH_FACTOR if thorough else 1)
     points = scatter(domain, x, p, count, seed + thorough)
     is_scant = len(points) <= (0 if domain.faces else domain.dim)
     if domain.row_count and (is_scant or (thorough and domain.bump_exponents)):
@@ -56,7 +69,7 @@ def sample_space(domain: Domain, x: Array, p: Array, thorough: bool, seed: int) 
             return Samples(points, is_settled=is_settled)
     if domain.dim > DENSE_DIMENSIONS:
         return Samples(points)
-    return Samples(points, cells=cloud_cells(points, 1024 if thorough else 256))
+    return Samples(points, cells=cloud_cells(points, _CELL_COUNTS[thorough]))
 
 
 def space_maxima(
@@ -77,7 +90,7 @@ def space_maxima(
         return peak
     starts = points[_starts(family, samples, values, thorough)]
     is_plain_box = not domain.row_count and np.isfinite(domain.upper - domain.lower).all()
-    if is_plain_box and 3 < domain.dim <= (200 if thorough else DENSE_DIMENSIONS):
+    if is_plain_box and 3 < domain.dim <= (_MOST_SWEPT_AXES if thorough else DENSE_DIMENSIONS):
         starts = np.vstack([sweep_axes(family, x, p, starts[: 8 if thorough else 2]), starts])
     return ascent.peaks(starts, thorough)
 
@@ -88,7 +101,7 @@ def _undefined(domain: Domain, x: Array, p: Array, points: Array, values: Array)
     if not domain.inequality_count or len(suspects) in (0, len(points)):
         return suspects
     rows = domain.row_values(x, p, suspects)[0][:, : domain.inequality_count]
-    return suspects[(rows.max(axis=1) < -1e-12) | (values[~(values < np.inf)] == np.inf)]
+    return suspects[(rows.max(axis=1) < -_BOUNDARY) | (values[~(values < np.inf)] == np.inf)]
 
 
 def _starts(family: ForAll, samples: Samples, values: Array, thorough: bool) -> Positions:

@@ -34,6 +34,14 @@ _OPTIONS = {
     "ipopt.max_iter": 300,
     "ipopt.mu_init": 1e-3,
 }
+# An interior-point solver stops this near to a bound, which adds up over many of them.
+_SNAP = 1e-8
+# A variable presses on a bound this near with this force, and pulls away with the least one.
+_TOUCHING, _PRESSING, _PULLING = 1e-6, 0.1, 1e-8
+# How often variables are held at bounds or let go.
+_MOST_HOLDS = 5
+# IPOPT scales by the slopes at the start, and a huge one at a bound would loosen its tolerances.
+_START_MARGIN = 1e-3
 
 
 class SparseClimber:
@@ -66,10 +74,9 @@ class SparseClimber:
             climbs.append(self._solver_for(flat).solve(flat))
         ends, multipliers, has_converged = map(np.array, zip(*climbs, strict=True))
         points = np.nan_to_num(ends[:, : domain.dim]) * scale
-        # An interior-point solver stops just short of the bounds, which adds up over many of them.
         snapped = points
         for bound in (domain.lower, domain.upper):
-            snapped = np.where(np.abs(points - bound) < 1e-8 * scale, bound, snapped)
+            snapped = np.where(np.abs(points - bound) < _SNAP * scale, bound, snapped)
         points, inside = project(domain, x, p, np.vstack([snapped, points]))
         values, first = (family.evaluate(x, p, a) for a in (points, starts))
         as_snapped, as_found = np.where(inside, values, -np.inf).reshape(2, -1)
@@ -178,10 +185,10 @@ class _Solver:
         """
         point, multipliers, pressures = self._run(flat)
         sides, was_held = np.zeros(len(point)), np.zeros(len(point), dtype=bool)
-        for _ in range(5):
-            pulls_away = sides * pressures < -1e-8
+        for _ in range(_MOST_HOLDS):
+            pulls_away = sides * pressures < -_PULLING
             gaps = np.where(pressures < 0, point - flat.lower, flat.upper - point)
-            presses = ~was_held & (np.abs(pressures) > 0.1) & (gaps < 1e-6)
+            presses = ~was_held & (np.abs(pressures) > _PRESSING) & (gaps < _TOUCHING)
             presses &= self._ipopt.stats()["return_status"] != "Solve_Succeeded"
             if not (presses | pulls_away).any():
                 break
@@ -192,7 +199,7 @@ class _Solver:
             lower, upper = (np.where(sides != 0, edge, free) for free in (flat.lower, flat.upper))
             held = replace(flat, start=point, lower=lower, upper=upper)
             point, multipliers, pressures = self._run(held)
-        is_peak = self._ipopt.stats()["success"] and not (sides * pressures < -1e-8).any()
+        is_peak = self._ipopt.stats()["success"] and not (sides * pressures < -_PULLING).any()
         return point, multipliers, is_peak
 
     def _run(self, flat: FlatNLP) -> tuple[Array, ...]:
@@ -200,8 +207,7 @@ class _Solver:
             np.full(len(self._faces.limits) if self._faces else 0, -np.inf), flat.row_lower
         ]
         limits = {"lbx": flat.lower, "ubx": flat.upper, "lbg": floors, "ubg": 0}
-        # IPOPT scales by the slopes at the start, and a vast one would loosen its tolerances.
-        margin = 1e-3 * np.minimum(flat.upper - flat.lower, 1.0)
+        margin = _START_MARGIN * np.minimum(flat.upper - flat.lower, 1.0)
         start = np.clip(flat.start, flat.lower + margin, flat.upper - margin)
         result = self._ipopt(x0=start, p=flat.parameter_values, **limits)
         raise_if_interrupted(self._ipopt)
