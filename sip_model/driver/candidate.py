@@ -16,12 +16,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A point, with the step that led to it and what the checks have found there."""
+    """A point, with the step that led to it and what the checks have found there.
+
+    `noise` is a clause on a binding constraint whose worst case is lost in rounding, if any is.
+    """
 
     point: Point
     step: Step | None = None
     proof: Proof | None = None
     residual: float = np.inf
+    noise: str = ""
 
     def rank(self, tol: float) -> tuple[float, float]:
         """Feasible points by their objective, then the others by their violation."""

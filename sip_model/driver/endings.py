@@ -51,6 +51,11 @@ STILL_IMPROVING = Ending(
     _NOT_SHOWN + "the gradient vanishes, and yet steps away from it kept improving the objective. "
     "Go on with warm_start, or give a better init.",
 )
+_KEEP_DIGITS = "Write it so that no large terms cancel, or keep its set away from there."
+HELD_BY_NOISE = Ending(Status.feasible, _NOT_SHOWN + "{noise}. " + _KEEP_DIGITS)
+VIOLATED_BY_NOISE = Ending(
+    Status.failed, "No feasible point was found, but that shows nothing: {noise}. " + _KEEP_DIGITS
+)
 
 INFEASIBLE = Ending(
     Status.infeasible,

@@ -26,6 +26,9 @@ class Wrapper(ForAll):
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
         return self.written.evaluate(x, p, points)
 
+    def rounding(self, x: Array, p: Array, points: Array) -> Array:
+        return self.written.rounding(x, p, points)
+
     def index_model(
         self, x: Array, p: Array, points: Array, multipliers: Array
     ) -> tuple[Array, Array, Array]:

@@ -95,7 +95,7 @@ class Solution(Check):
         """
         from sip_model.strategies.bounding.known_bound import known_bound
 
-        bound = known_bound(self._result, self._tol)
+        bound = None if self._result.best.noise else known_bound(self._result, self._tol)
         return None if bound is None else (-1 if self._declared.maximize else 1) * bound + 0.0
 
     @property

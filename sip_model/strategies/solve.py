@@ -14,6 +14,7 @@ from sip_model.driver.candidate import Candidate
 from sip_model.driver.endings import Ending, StopError
 from sip_model.driver.final_check import check_point, search_for
 from sip_model.driver.history import Round
+from sip_model.driver.rounding import noisy_peak
 from sip_model.driver.run import Context, Run
 from sip_model.driver.settings import Settings
 from sip_model.driver.starts import Start, defined_start
@@ -159,6 +160,10 @@ def in_original_units(
     scaling: Scaling, best: Candidate, settings: Settings, budget: Budget
 ) -> Candidate:
     point, proof, sizes = scaling.original_point(best.point), best.proof, scaling.sizes
+    noise = ""
+    with suppress(OutOfTime), _in_time(budget):
+        if (noisy := noisy_peak(best.point.tight, settings.tol)) is not None:
+            noise = point.describe_peak(*noisy, "is lost in rounding noise")
     # A new origin rounds x, and a row that was scaled up asked the proof for more than tol.
     is_harder = proof and not (proof.proven or proof.is_adverse) and (sizes.units < 1).any()
     if proof and (sizes.origin.any() or is_harder):
@@ -170,7 +175,7 @@ def in_original_units(
             bound=max(proof.bound, 0.0)
             * sizes.units[~scaling.original.bounds_objective].max(initial=1e-300),
         )
-    return Candidate(point, scaling.original_step(best.step), proof, best.residual)
+    return Candidate(point, scaling.original_step(best.step), proof, best.residual, noise)
 
 
 def _better_sizes(result: Result, sizes: Sizes, tol: float) -> Sizes | None:

@@ -10,11 +10,18 @@ from sip_model.status import Status
 from sip_model.worst_case.search import Point
 
 _CLAIM_FEASIBILITY = (Status.optimal, Status.feasible, Status.unbounded)
+_DESPITE_NOISE = {
+    Status.optimal: endings.HELD_BY_NOISE,
+    Status.feasible: endings.HELD_BY_NOISE,
+    Status.infeasible: endings.VIOLATED_BY_NOISE,
+}
 
 
 def verdict(ending: Ending, best: Candidate, settings: Settings, is_late: bool) -> Ending:
     """`best` is in the user's units. The solve `is_late` if its time has run out."""
     point, proof = best.point.tight, best.proof
+    if best.noise and ending.status in _DESPITE_NOISE:
+        ending = _DESPITE_NOISE[ending.status].saying(noise=best.noise)
     if ending.status not in _CLAIM_FEASIBILITY:
         ending = ending.adding(_standing(best, settings.tol, ending.status))
     elif proof is None or not proof.proven:

@@ -131,3 +131,22 @@ def test_an_export_holds_the_limit(m):
     m.subject_to(ca.sin(x * t) / t <= 0)
     rows = m.transcribe("grid").to_pyomo().rows.values()
     assert sorted(pyo.value(row.body) for row in rows) == approx([math.sin(0.5), 0.5])
+
+
+@pytest.mark.parametrize("least, status", [(-1.0, "feasible"), (0.45, "failed")])
+def test_rounding_noise_is_no_optimum_no_bound_and_no_infeasibility(m, least, status):
+    # The zero holds only at this value of the parameter, so it isn't cancelled.
+    one, t = m.parameter("one", value=1), m.index("t", sm.Interval(1e-9, 1))
+    c = m.variable("c", lb=least)
+    m.maximize(c)
+    m.subject_to((one - ca.cos(t)) / t**2 >= c)
+    sol = m.solve(certify=False)
+    assert sol.status == status and "rounding noise" in sol.message and sol.bound is None
+
+
+def test_noise_far_out_on_a_half_line_is_no_optimum(m):
+    x, t = m.variable("x"), m.index("t", sm.Interval(1, np.inf))
+    m.minimize(x)
+    m.subject_to(x >= (1 + 1 / t) ** t)
+    sol = m.solve(certify=False)
+    assert sol.status == "feasible" and sol.objective >= math.e

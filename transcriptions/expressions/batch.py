@@ -130,6 +130,12 @@ class Batch:
             start += size
         return results
 
+    def rounding(self, *inputs: Array) -> Array:
+        """About how far rounding puts a scalar output off at each point; NaN if that is unknown."""
+        if not self._vectorized.is_complete:
+            return np.full(len(inputs[-1]), np.nan)
+        return self._vectorized.rounding(inputs)
+
     def _one_by_one(self, inputs: Sequence[Array], results: list[Array]) -> list[Array]:
         split = len(self._shared_shapes)
         call = self.one_point(*inputs[:split])

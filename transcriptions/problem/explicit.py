@@ -35,6 +35,9 @@ class Explicit(Compiled, ForAll):
     def evaluate(self, x: Array, p: Array, points: Array) -> Array:
         return self._strict_values(x, p, points)[0][:, 0]
 
+    def rounding(self, x: Array, p: Array, points: Array) -> Array:
+        return self._strict_values.rounding(x, p, points)
+
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         is_plain = self.cost < LONG and ca.OP_CALL not in self._codes
         if not is_plain and scope.x is self.domain.x:

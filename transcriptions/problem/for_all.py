@@ -169,6 +169,10 @@ class ForAll(ABC):
         none = np.zeros((1, 0))
         return lambda u: [a.item() for a in self.index_model(x, p, np.array([[u]]), none)]
 
+    def rounding(self, x: Array, p: Array, points: Array) -> Array:
+        """About how far rounding puts `evaluate` off at each point; NaN if that is unknown."""
+        return np.full(len(points), np.nan)
+
     def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
         """The local maxima, from a kind that knows where to look; None leaves it to the search.
 

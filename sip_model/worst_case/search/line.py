@@ -19,6 +19,7 @@ _MOST_WORK = 4e8
 _MOST_PEAKS, _MOST_TABLE_PEAKS = 20_000, 200
 # Peaks this many samples apart, or fewer, hint at others that the samples miss.
 _CROWDED = 6
+_MANY_CRESTS = 500
 # Multiples of the last sample on an infinite side.
 _FARTHER = 1e9
 _LADDER = 10.0 ** np.arange(42)
@@ -51,6 +52,9 @@ def line_maxima(
         real = prominences > _LEAST_PROMINENCE + _PROMINENT_SHARE * sizes
         if len(tops) > _FEW_PEAKS + 2 * len(family.support):
             real &= ~(prominences < _rounding(family, x, p, grid[tops]))
+        if np.count_nonzero(real) > _MANY_CRESTS:
+            # Terms that hold no x may cancel too, which costs more to find out.
+            real[real] = ~(prominences[real] < 2 * family.rounding(x, p, grid[tops[real], None]))
         extra = _refinement(grid, tops[real])
         room = min(_MOST_SAMPLES, _MOST_WORK / family.cost) - len(grid)
         if not 0 < len(extra) <= room or refinements == _MOST_REFINEMENTS:

@@ -114,7 +114,12 @@ class Point:
             known = self.peaks[worst - count].doubt
             state = known or family.describe_undefined(self.x, problem.parameter_values, at[0])
         state = family.describe_violation(self.x, problem.parameter_values, at[0]) or state
-        index = family.domain.chart(self.x, problem.parameter_values, at)[0][0]
+        return self.describe_peak(worst - count, 0, state)
+
+    def describe_peak(self, position: int, peak: int, state: str) -> str:
+        """A clause that says `state` of a family at one of its peaks."""
+        family, at = self.problem.families[position], self.peaks[position].points[[peak]]
+        index = family.domain.chart(self.x, self.problem.parameter_values, at)[0][0]
         shown = ", ".join([*(f"{value:.8g}" for value in index[:8]), *["…"][: len(index) > 8]])
         shown = shown if len(index) == 1 else f"({shown})"
         return f"{family.origin.label!r} {state}" + f" at the index {shown}" * bool(len(index))
