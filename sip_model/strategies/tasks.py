@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,6 +30,8 @@ from transcriptions.problem import Problem
 
 # How long past the deadline we wait for a worker, within the second that a solve may overrun.
 _PATIENCE = 0.8
+# By process, since a forked worker would inherit a lock that nobody there can release.
+_TURNS: dict[int, AbstractContextManager[Any]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +55,15 @@ class Task:
         return math.inf if self.deadline is None else self.deadline.seconds_left(overtime)
 
     def failure(self, message: str) -> Result:
-        with np.errstate(all="ignore"):
+        with _turn(), np.errstate(all="ignore"):
             point = Search(self.problem, self.settings.seed).at(self.start.x, thorough=True)
         name = self.method if isinstance(self.method, str) else self.method.name
         return Result(Status.failed, message, name, Candidate(point), None, (), 0.0)
+
+
+def _turn() -> AbstractContextManager[Any]:
+    """CasADi's expressions share their constants, and two threads at work on them can crash it."""
+    return _TURNS.setdefault(os.getpid(), threading.RLock())
 
 
 def run_all(tasks: Sequence[Task], executor: Executor | None, verbose: bool) -> list[Result]:
@@ -101,7 +110,9 @@ def _serially(tasks: Sequence[Task]) -> Iterator[Result | Exception | None]:
 def _on(
     executor: Executor, tasks: Sequence[Task], stack: ExitStack
 ) -> Iterator[Result | Exception | None]:
-    futures = [executor.submit(_run_packed, _packed(task)) for task in tasks]
+    with _turn():
+        packed = [_packed(task) for task in tasks]
+    futures = [executor.submit(_run_packed, task) for task in packed]
     stack.callback(lambda: [future.cancel() for future in futures if not future.done()])
     for task, future in zip(tasks, futures, strict=True):
         try:
@@ -119,7 +130,11 @@ def _packed(task: Task) -> Any:
 
 
 def _run_packed(packed: Any) -> Any:
-    task = unpack(packed)
+    with _turn():
+        return _packed_result(unpack(packed))
+
+
+def _packed_result(task: Task) -> Any:
     return pack(task.run()) if task.seconds_left() else None
 
 
@@ -131,7 +146,11 @@ def _collected(task: Task, future: Future[Any]) -> Result | None:
         return None
     if packed is None:
         return None
-    result: Result = unpack(packed)
-    # The worker's copy of the problem has symbols of its own.
-    point = replace(result.best.point, problem=task.problem)
+    with _turn():
+        return _on_problem(unpack(packed), task.problem)
+
+
+def _on_problem(result: Result, problem: Problem) -> Result:
+    """The worker's copy of the problem has symbols of its own."""
+    point = replace(result.best.point, problem=problem)
     return replace(result, best=replace(result.best, point=point))

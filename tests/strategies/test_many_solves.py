@@ -1,8 +1,11 @@
 """Many starts, sweeps, executors and pickling."""
 
 import copy
+import itertools
 import multiprocessing
 import pickle
+import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import casadi as ca
@@ -49,6 +52,25 @@ def test_many_starts_find_the_best_well():
     assert objectives == sorted(objectives) and len(objectives) > 3
     points = {tuple(local.value(model["x"]).round(3)) for local in sol.local_solutions}
     assert len(points) == len(objectives)
+
+
+class Dawdling(sm.Exchange):
+    """Notes which thread is at work, and leaves the others every chance to cut in."""
+
+    threads = []
+
+    def build(self, *arguments):
+        for _ in range(2):
+            self.threads.append(threading.get_ident())
+            time.sleep(0.02)
+        return super().build(*arguments)
+
+
+def test_threads_take_turns_since_casadi_would_crash(disc):
+    with ThreadPoolExecutor(3) as pool:
+        solutions = disc.sweep("radius", [1, 2, 3], method=Dawdling(), executor=pool)
+    assert [sol.objective for sol in solutions] == approx([5, 10, 15], abs=1e-5)
+    assert len(list(itertools.groupby(Dawdling.threads))) <= 3
 
 
 def test_an_executor_gives_the_serial_result(executor, disc):
