@@ -205,10 +205,6 @@ def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
         "acceptable_iter": 8,
         "max_iter": nlp.max_iterations,
         "diverging_iterates_tol": 100 * HORIZON,
-        # The problem is scaled already. With a scaling of its own, MUMPS is slower, and miscounts
-        # the inertia of long chains of equations, so that IPOPT creeps as if they were not convex.
-        "mumps_permuting_scaling": 0,
-        "mumps_scaling": 0,
         # IPOPT refines a step, or asks for more memory, whenever it needs to.
         "min_refinement_steps": 0,
         "mumps_mem_percent": 100,
@@ -217,7 +213,9 @@ def _ipopt_options(nlp: NLP, rows: int) -> dict[str, Any]:
         # Steps that break a norm's rows drive its variable to zero, and it takes long to recover.
         options["theta_max_fact"] = 30.0
     if any(family.is_lifted for family in nlp.problem.families):
-        options["mumps_pivtol"] = 1e-4  # Those chains also need careful pivots.
+        # With its default scaling and pivots, MUMPS miscounts the inertia of long chains of
+        # equations, and IPOPT then creeps as if the problem were not convex.
+        options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_pivtol": 1e-4}
     if nlp.is_warm:
         # A large barrier would push the iterates away from a good start.
         options |= {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6}
