@@ -16,20 +16,27 @@ from transcriptions.expressions.batch import Array, Call
 _INFINITY = 1e31
 ROW_TOLERANCE = 1e-11
 _MOST_KEPT_ENTRIES = 20_000
+# Passing a small QP costs more than solving it, so they go in runs of this length.
+_RUN = 16
 
 
-def _new_call(size: int, rows: int) -> Call:
+def _new_call(size: int, rows: int, length: int) -> Call:
     shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(rows, size)}
     accuracy = {"primal_tol": ROW_TOLERANCE, "dual_tol": 1e-14, "iter_limit": 1000 + 50 * size}
     solver = ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": accuracy})
     vectors = [(n,) for n in (rows, rows, size, size, size, size, rows)]
     inputs = [(size, size), (size,), (size, rows), *vectors]
-    return Call(solver, inputs, [(size,), (1,), (rows,), (size,)])
+    outputs = [(size,), (1,), (rows,), (size,)]
+    return Call(
+        solver.map(length) if length > 1 else solver,
+        [(length, *shape) for shape in inputs],
+        [(length, *shape) for shape in outputs],
+    )
 
 
 @lru_cache(maxsize=64)
-def _kept_call(size: int, rows: int, thread: int) -> Call:
-    return _new_call(size, rows)
+def _kept_call(size: int, rows: int, length: int, thread: int) -> Call:
+    return _new_call(size, rows, length)
 
 
 def solve_qps(
@@ -47,8 +54,9 @@ def solve_qps(
     of the bounds. A QP that fails leaves numbers that mean nothing, so callers judge the result.
     """
     count, rows, size = matrices.shape
-    is_small = size * rows <= _MOST_KEPT_ENTRIES
-    call = _kept_call(size, rows, get_ident()) if is_small else _new_call(size, rows)
+    length = _RUN if count >= _RUN and _RUN * size * (size + rows) <= _MOST_KEPT_ENTRIES else 1
+    shape, is_small = (size, rows, length), size * rows <= _MOST_KEPT_ENTRIES
+    call = _kept_call(*shape, get_ident()) if is_small else _new_call(*shape)
     arguments = (
         hessians,
         gradients,
@@ -59,7 +67,9 @@ def solve_qps(
         ),
     )
     steps, of_rows, of_bounds = (np.empty((count, width)) for width in (size, rows, size))
-    for k in range(count):
+    for first in range(0, count, length):
+        # The last run overlaps the one before it.
+        k = slice(min(first, count - length), first + length)
         for target, array in zip(call.inputs, arguments, strict=False):
             target[...] = array[k]
         for output in call.outputs:
