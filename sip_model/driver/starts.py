@@ -80,15 +80,25 @@ def defined_start(search: Search, start: Start, seed: int) -> Point:
     problem = search.problem
     x = _off_plateau(problem, np.clip(start.x, problem.lower, problem.upper), seed)
     fallback = first = search.at(x, start.seeds).tight
-    if first.is_defined and _has_slopes(first):
+    if (first.is_defined and _has_slopes(first)) or is_bottomless(first):
         return first
     for x in _alternatives(problem, first.x, seed):
         point = search.at(np.clip(x, problem.lower, problem.upper), first.seeds).tight
-        if point.is_defined and _has_slopes(point):
+        if (point.is_defined and _has_slopes(point)) or is_bottomless(point):
             return point
         if point.is_defined and not fallback.is_defined:
             fallback = point
     return fallback
+
+
+def is_bottomless(point: Point) -> bool:
+    """Whether a tight point is feasible, and a kind has found its objective to be −∞.
+
+    In an expression that may be a mere underflow, but free recourse can gain without end.
+    """
+    goals = [family for family in point.problem.families if family.origin.bounds_objective]
+    is_found = bool(goals) and all(family.must_be_imposed for family in goals)
+    return is_found and point.objective == -np.inf and point.violation == 0
 
 
 def _off_plateau(problem: Problem, x: Array, seed: int) -> Array:

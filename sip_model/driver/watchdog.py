@@ -63,7 +63,7 @@ def _is_at_horizon(point: Point) -> bool:
 def runs_away(outcome: Outcome, trial: Point) -> bool:
     """A point that is feasible but for rounding, at the horizon or with a boundless objective."""
     is_far = outcome.on_box and _is_at_horizon(trial)
-    if not trial.is_defined or not (is_far or trial.objective < _BOUNDLESS):
+    if not trial.is_defined or not (is_far or trial.tight.objective < _BOUNDLESS):
         return False
     excess, reach = violated(trial)
     return bool((excess <= outcome.after.tol + _ROUNDING * reach).all())

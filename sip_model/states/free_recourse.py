@@ -14,6 +14,7 @@ from sip_model.states.minimax import Choice
 from sip_model.states.peaks import frugal_peaks
 from sip_model.states.sensitivity import MARGIN_WEIGHT, By
 from sip_model.states.setting import Setting, SystemFamily
+from sip_model.worst_case.natural_sizes import power_of_two
 from transcriptions.expressions.batch import Array
 from transcriptions.problem import Allowance, Enclosure, Origin, Peaks, Scope
 from transcriptions.problem.for_all import Inquiry
@@ -44,22 +45,41 @@ class FreeRecourse(SystemFamily):
     def impose(self, scope: Scope, nodes: Array) -> ca.SX:
         """Each node gets its own recourse and states, and a variable above all its pieces."""
         system, count = self.setting.system, len(nodes)
-        controls, name = system.controls, system.name
-        choice = self._choice(scope.start, scope.parameter_values, nodes)
-        bounds = {"lower": np.tile(controls.lower, count), "upper": np.tile(controls.upper, count)}
-        v = scope.nlp.variable(name, choice.recourse.size, start=choice.recourse.ravel(), **bounds)
-        t = ca.vertcat(ca.DM(nodes.T), ca.reshape(v, controls.size, count))
-        z = self.setting.copies.at(scope, np.hstack([nodes, choice.recourse]), t)
-        pieces, objectives = self._function(scope.x, scope.p, t, z)
+        name, x, p = system.name, scope.start, scope.parameter_values
+        choice = self._choice(x, p, nodes)
+        start, sizes = np.hstack([nodes, choice.recourse]), power_of_two(choice.sizes.max(axis=0))
+        t = ca.vertcat(ca.DM(nodes.T), self._copies(scope, choice.recourse, sizes))
+        pieces, objectives = self._function(
+            scope.x, scope.p, t, self.setting.copies.at(scope, start, t)
+        )
+        slopes = self.setting.policy.composed.slopes(x, p, start, By.RECOURSE)
+        units, objective_units = np.split(
+            power_of_two((abs(slopes) @ sizes).max(axis=0)), [pieces.size1()]
+        )
         if self.origin.bounds_objective:
-            scope.nlp.constrain(f"{name}_constraints", ca.vec(pieces))
-            pieces = objectives - scope.x[-1]
+            _constrain(scope, f"{name}_constraints", pieces, units)
+            pieces, units = objectives - scope.x[-1], objective_units
         if pieces.size1() <= 1:
             return pieces.T if pieces.size1() else -ca.SX.ones(count)
-        start = np.nan_to_num(self.evaluate(scope.start, scope.parameter_values, nodes))
-        tops = scope.nlp.variable(f"{name}_largest", count, start=start)
-        scope.nlp.constrain(f"{name}_pieces", ca.vec(pieces - ca.repmat(tops.T, pieces.size1(), 1)))
+        heights, unit = np.nan_to_num(self.evaluate(x, p, nodes)), units.min()
+        tops = unit * scope.nlp.variable(f"{name}_largest", count, start=heights / unit)
+        _constrain(scope, f"{name}_pieces", pieces - ca.repmat(tops.T, pieces.size1(), 1), units)
         return tops
+
+    def _copies(self, scope: Scope, start: Array, sizes: Array) -> ca.SX:
+        """The recourse with one column a node, from variables in units of the `sizes`."""
+        system, sizes = self.setting.system, np.tile(sizes, len(start))
+        lower, upper = (
+            np.tile(b, len(start)) for b in (system.controls.lower, system.controls.upper)
+        )
+        v = scope.nlp.variable(
+            system.name,
+            start.size,
+            start=start.ravel() / sizes,
+            lower=lower / sizes,
+            upper=upper / sizes,
+        )
+        return ca.reshape(v * sizes, *start.T.shape)
 
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
         slopes = self._slopes(x, p, points, By.DESIGN)
@@ -139,3 +159,9 @@ class FreeRecourse(SystemFamily):
         states, system = self.setting.states, self.setting.system
         outputs = [ca.densify(states.charted(r)) for r in (system.constraints, system.objectives)]
         return ca.Function("recourse", [states.x, states.p, states.t, system.states], outputs)
+
+
+def _constrain(scope: Scope, name: str, rows: ca.SX, units: Array) -> None:
+    """Tiny rows are scaled up. None is scaled down, since tol is absolute."""
+    factors = np.tile(1 / np.minimum(units, 1.0), rows.size2())
+    scope.nlp.constrain(name, ca.vec(rows) * factors)

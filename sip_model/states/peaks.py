@@ -62,7 +62,7 @@ def frugal_peaks(
     is_clear = is_slack and not inquiry.thorough
     if is_crowded:
         is_clear = is_slack or (top > rise and not inquiry.thorough)
-    if is_clear or np.ptp(values) == 0:
+    if is_clear or values.min() == top:
         return Peaks(points[best], values[best], none)
     most = (4 + len(family.support)) * (4 if inquiry.thorough else 1)
     hills = cloud_hills(cells[0], cells[1], values[: len(samples)], least=1)[:most]

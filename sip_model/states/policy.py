@@ -32,7 +32,7 @@ class Policy:
         self._margin = int(system.constraints.numel())
         count = self.expressions.numel() + bool(states.size)
         self.is_objective = np.arange(count) >= count - system.objectives.numel()
-        width = self.controls.size + 2 * count
+        width = 2 * (self.controls.size + count)
         self._safest = PointMemo(self._find_safest, width, states.influences)
         self._best = PointMemo(self._find_best, width, states.influences)
 
@@ -103,7 +103,8 @@ class Policy:
             v, ceiling = safest.recourse, np.maximum(safest.values[:, limits].max(axis=1), 0.0)
         if not self.is_linear:
             v = self._best_trial(x, p, points, self.is_objective, v, ceiling)
-        problem = Minimax(_Rows(self, x, p, 0.0), self.controls, self.is_objective, limits)
+        rows = _Rows(self, x, p, 0.0)
+        problem = Minimax(rows, self.controls, self.is_objective, limits, are_constraints=False)
         return np.hstack(problem.solve(points, v, ceiling))
 
     def _best_trial(
@@ -143,7 +144,7 @@ class Policy:
 
     def _unpacked(self, table: Array) -> Choice:
         size = self.controls.size
-        return Choice(*np.split(table, [size, size + len(self.is_objective)], axis=1))
+        return Choice(*np.split(table, [size, 2 * size, 2 * size + len(self.is_objective)], axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
+import numpy as np
 
 from sip_model.states.branch import Branch
 from transcriptions.expressions.batch import Array
@@ -22,6 +24,12 @@ class Controls:
     @property
     def size(self) -> int:
         return len(self.start)
+
+    @cached_property
+    def usual_sizes(self) -> Array:
+        width, usual = self.upper - self.lower, np.where(self.start != 0, abs(self.start), 1.0)
+        # A bound far beyond the start says nothing about the size.
+        return np.where((width > 0) & (width < 100 * usual), width, usual)
 
 
 @dataclass(frozen=True, eq=False)

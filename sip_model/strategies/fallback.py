@@ -12,6 +12,7 @@ from sip_model.driver.endings import Ending, StopError
 from sip_model.driver.final_check import final_check
 from sip_model.driver.loop import run_rounds
 from sip_model.driver.run import Attempt, Context, Run
+from sip_model.driver.starts import is_bottomless
 from sip_model.status import Status
 from sip_model.strategies.feasibility import has_linear_constraints, least_violated
 from sip_model.worst_case.search import Point
@@ -37,7 +38,10 @@ class Fallback:
         if self._first.point.is_cut_short:
             self._context.budget.require_time(is_too_short=True)
         if not self._first.point.is_defined:
-            return endings.UNDEFINED
+            point = self._first.point
+            if is_bottomless(point):
+                point = self.checked_best(may_prove=False).point.tight
+            return endings.UNBOUNDED if is_bottomless(point) else endings.UNDEFINED
         ending = self._attempt_all()
         if ending.status in _OPEN and self._unconfirmed:
             self.last, ending = min(self._unconfirmed, key=lambda e: e[0].best.rank(self._tol))

@@ -120,3 +120,38 @@ def test_slips_are_explained():
     m.subject_to(u >= a + b[0] - x)
     with pytest.raises(sm.ModelError, match="doesn't observe 'b'"):
         m.solve()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e3, 1e8])
+def test_the_best_free_recourse_is_found_in_any_units(unit):
+    m = sm.Model()
+    capacity, demand = m.variable("capacity"), m.index("demand", sm.Interval(2 * unit, 9 * unit))
+    made, bought = (m.recourse(name, lb=0, order=None) for name in ("made", "bought"))
+    m.subject_to([made <= capacity, made + bought - 0.02 * bought**2 / unit >= demand])
+    m.minimize_worst_case((made + 4 * bought) / unit)
+    verdict, demands = m.check({"capacity": 6.8 * unit}, certify=False), np.linspace(2, 9, 201)
+    expected = (1 - np.sqrt(1 - 0.08 * np.maximum(demands - 6.8, 0))) / 0.04
+    assert np.allclose(verdict.value(bought, at={"demand": demands * unit}) / unit, expected)
+    assert np.isclose(verdict.objective, 6.8 + 4 * expected[-1])
+
+
+def test_free_recourse_in_watts_is_shown_optimal():
+    m = sm.Model()
+    turbines, panels = m.variable("turbines", lb=0), m.variable("panels", lb=0, ub=10)
+    demand, gas = m.index("demand", sm.Interval(2e6, 9.3e6)), m.recourse("gas", lb=0, order=None)
+    m.subject_to([gas <= 2.5e6 * turbines, gas + 3e5 * panels >= demand])
+    m.minimize_worst_case(4e5 * turbines + 1e5 * panels + 0.2 * gas)
+    sol = m.solve()
+    assert sol.success and np.isclose(sol.objective, 3.268e6)
+
+
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_free_recourse_that_gains_without_end_is_unbounded(is_constrained):
+    m = sm.Model()
+    x, q = m.variable("x", lb=0), m.index("q", sm.Interval(1, 2))
+    u = m.recourse("u", order=None)
+    if is_constrained:
+        m.subject_to(u >= q * x)
+    m.minimize_worst_case(x - q * u)
+    sol = m.solve(certify=False)
+    assert sol.status == "unbounded" and sol.objective == -np.inf
