@@ -215,3 +215,16 @@ def test_the_picture_shows_controls_states_bounds_and_touching_points(wall_solut
     assert lines["limit"].get_ydata()[0] == pytest.approx(1 / 9)
     assert lines["active"].get_ydata() == pytest.approx(1 / 9, abs=1e-5)
     pyplot.close("all")
+
+
+def test_algebraic_states_with_a_formula_are_proven_like_an_ode():
+    m = sm.Model()
+    t, amps = m.index("t", sm.Interval(0, 600)), m.variable("amps", lb=0)
+    volts, watts, rise = m.state("volts"), m.state("watts", ub=50), m.state("rise", ub=15)
+    m.subject_to([watts == volts * amps - 0.1 * rise, volts == 0.05 * amps])
+    m.ode(rise, watts / 80, over=t, initial=0)
+    m.maximize(m.integral(watts + 0.1 * rise, t))
+    sol, power = m.solve(), 1.5 / (1 - np.exp(-0.75))
+    assert sol.success and sol.proven and np.isclose(sol.objective, 600 * power)
+    assert np.isclose(sol.value(watts, at={"t": 600}), power - 1.5)
+    assert np.isclose(sol.value(m.integral(volts, t)), 600 * np.sqrt(0.05 * power))

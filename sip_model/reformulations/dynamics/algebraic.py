@@ -12,6 +12,7 @@ from sip_model.errors import ModelError
 from sip_model.inputs.comparisons import Row
 from sip_model.inputs.values import column
 from sip_model.modelling.declarations import Declarations, Equations, Index, Statement, explicit
+from sip_model.reformulations.stages.matching import Equation, Stage, Unknown
 from sip_model.reformulations.stages.rewriting import keys_in, stacked, statements_of
 
 # A Jacobian that is singular at this many random points is singular everywhere.
@@ -32,8 +33,8 @@ class _Equality:
     time: Index | None
 
 
-def algebraic_equations(declared: Declarations) -> tuple[list[Equations], set[Row]]:
-    """The equations for the states that the dynamics need, and the rows that they came from.
+def algebraic_equations(declared: Declarations) -> dict[Equations, Stage]:
+    """The blocks of equations for the states that the dynamics need, with the rows they came from.
 
     Those that can be solved with no time come first, and their `time` is None.
     """
@@ -61,8 +62,7 @@ def algebraic_equations(declared: Declarations) -> tuple[list[Equations], set[Ro
         missing |= _unknowns_of(group) if len(group) < len(_unknowns_of(group)) else set()
     if missing:
         raise _undefined(declared, missing, equalities)
-    groups += timed
-    return [_block(declared, group) for group in groups], {e.row for g in groups for e in g}
+    return dict(_block(declared, group) for group in (*groups, *timed))
 
 
 def _needed_states(declared: Declarations) -> set[int]:
@@ -123,22 +123,25 @@ def _matched(group: list[_Equality]) -> list[_Equality]:
     return kept
 
 
-def _block(declared: Declarations, group: list[_Equality]) -> Equations:
+def _block(declared: Declarations, group: list[_Equality]) -> tuple[Equations, Stage]:
     keys = _unknowns_of(group)
-    entries = [
-        (state, k) for state in declared.states for k, key in enumerate(state.hashes) if key in keys
+    unknowns = [
+        Unknown(state, k, state.flat[k])
+        for state in declared.states
+        for k, key in enumerate(state.hashes)
+        if key in keys
     ]
-    states = column([state.flat[k] for state, k in entries])
-    residuals = column([equality.row.expression for equality in group])
+    stage = Stage([Equation(equality.statement, equality.row) for equality in group], unknowns)
+    states, residuals = stage.symbols, stage.residuals
     time = next((equality.time for equality in group if equality.time), None)
-    guess = np.array([state.start[k] for state, k in entries])
+    guess = np.array([unknown.start for unknown in unknowns])
     if _is_singular(ca.jacobian(residuals, states)):
-        names = ", ".join(dict.fromkeys(repr(state.name) for state, _ in entries))
+        names = ", ".join(dict.fromkeys(repr(unknown.owner.name) for unknown in unknowns))
         raise ModelError(
             f"The equalities from {group[0].statement.line} on can't be solved for {names}: their "
             f"Jacobian is singular everywhere. {_HIGHER_INDEX}"
         )
-    return Equations(states, residuals, time, group[0].statement.line, guess=guess)
+    return Equations(states, residuals, time, group[0].statement.line, guess=guess), stage
 
 
 def _is_singular(jacobian: ca.SX) -> bool:

@@ -24,12 +24,14 @@ from sip_model.modelling.declarations import (
 from sip_model.reformulations.dynamics.algebraic import algebraic_equations
 from sip_model.reformulations.dynamics.systems import Systems, signal
 from sip_model.reformulations.dynamics.values import ControlValues, SimulatedValues
+from sip_model.reformulations.dynamics.written_out import written_out
 from sip_model.reformulations.stages.rewriting import (
     bounds_of,
     keys_in,
     new_statement,
     ranging_over,
     stacked,
+    statements_of,
 )
 from transcriptions.problem import Domain, ForAll, Origin
 
@@ -38,19 +40,20 @@ def collocate(declared: Declarations) -> Declarations:
     """The equalities that define algebraic states lose their rows; bounds become constraints."""
     if not (declared.equations or declared.controls or declared.functionals):
         return declared
-    blocks, defining = algebraic_equations(declared)
+    blocks = algebraic_equations(declared)
+    defining = {equation.row for stage in blocks.values() for equation in stage.equations}
     remaining = [_without(statement, defining) for statement in declared.constraints]
     declared = replace(declared, equations=(*declared.equations, *blocks))
-    remaining += _bounds(declared)
-    statements = [*remaining, *filter(None, [declared.objective])]
+    # Values are read from the equations as they were, which have all of the states.
+    simpler = written_out(replace(declared, constraints=(*remaining, *_bounds(declared))), blocks)
     with _blaming("The dynamics can't be set up"):
-        rewriter = _Rewriter(declared, statements)
-    constraints = [rewriter.rewritten(statement) for statement in remaining]
-    goal = declared.objective and rewriter.rewritten(declared.objective)
+        rewriter = _Rewriter(simpler, statements_of(simpler))
+        definitions = (*declared.definitions, *_definitions(declared))
+    constraints = [rewriter.rewritten(statement) for statement in simpler.constraints]
+    goal = simpler.objective and rewriter.rewritten(simpler.objective)
     if goal and declared.nominal is not None:
         _check_nominal(declared, goal, declared.nominal)
     constraints += rewriter.implied()
-    definitions = (*declared.definitions, *_definitions(declared))
     return replace(
         declared, constraints=tuple(constraints), objective=goal, definitions=definitions
     )
