@@ -85,8 +85,13 @@ class MasterSolver:
         if suits_scip and (verdict := self._try_globally(flat, master, accuracy, ends_at)):
             return verdict
         self.name = "Bonmin" if master.is_integer.any() else "IPOPT"
-        solve = bonmin.solve_convex if is_convex else bonmin.solve_locally
-        verdict = self._in_child(partial(solve, master, accuracy), ends_at)
+        if is_convex:
+            solve = partial(bonmin.solve_convex, master, accuracy)
+        else:
+            # Random values for the states of a collocation are no trajectory, and only cost time.
+            is_exact = all(f.is_exact_at_nodes for f in self._relaxation.problem.families)
+            solve = partial(bonmin.solve_locally, master, accuracy, is_exact)
+        verdict = self._in_child(solve, ends_at)
         is_stuck = verdict.exit is Exit.FAILED or (
             verdict.exit is Exit.INFEASIBLE and not is_convex
         )

@@ -25,13 +25,13 @@ _IPOPT = {
     "max_iter": 500,
 }
 _BRANCHING = {"algorithm": "B-BB", "integer_tolerance": 1e-8, "nlp_failure_behavior": "stop"}
+_NONCONVEX = {"nlp_failure_behavior": "fathom"}
 # A nonconvex node may have several local solutions, so each is solved from more starts.
-_NONCONVEX = {
+_RESTARTS = {
     "num_resolve_at_root": 5,
     "num_resolve_at_node": 1,
     "num_resolve_at_infeasibles": 1,
     "max_random_point_radius": 100.0,
-    "nlp_failure_behavior": "fathom",
 }
 _EXITS = {
     "SUCCESS": Exit.SOLVED,
@@ -64,10 +64,10 @@ def solve_convex(master: Master, accuracy: float, seconds: float) -> Verdict:
     return replace(verdict, bound=max(verdict.bound, relaxed.bound))
 
 
-def solve_locally(master: Master, accuracy: float, seconds: float) -> Verdict:
+def solve_locally(master: Master, accuracy: float, may_restart: bool, seconds: float) -> Verdict:
     """A point that no step of one in a single integer improves, and no worse than the start."""
     ends_at, continuous = time.monotonic() + seconds, _Continuous(master, seconds)
-    verdict = _branch(master, accuracy, seconds, _NONCONVEX)
+    verdict = _branch(master, accuracy, seconds, _NONCONVEX | (_RESTARTS if may_restart else {}))
     points = [verdict.point, continuous.completed(master.rounded(master.start))]
     if not (known := [point for point in points if point is not None]):
         return verdict
