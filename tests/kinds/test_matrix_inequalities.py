@@ -189,3 +189,19 @@ def test_a_plain_comparison_stays_entry_by_entry(m):
         m.subject_to([sm.psd(x), sm.psd(ca.vertcat(x, x))])
     m.subject_to([sm.psd(x - 1), sm.psd(ca.blockcat([[x, 2], [2, x]]))])
     assert m.solve().objective == pytest.approx(2)
+
+
+def test_a_gain_bound_for_all_frequencies_is_proven(m):
+    bound, w = m.variable("bound"), m.index("w", sm.Interval(0, np.inf))
+    G = 1 / (1 + 0.4 * sm.j * w - w**2)
+    real, imag = [[bound, G.real], [G.real, bound]], [[0, G.imag], [-G.imag, 0]]
+    m.subject_to(sm.psd(sm.Complex(ca.blockcat(real), ca.blockcat(imag))))
+    m.minimize(bound)
+    sol = m.solve()
+    assert sol.proven and sol.objective == pytest.approx(1 / (0.4 * 0.96**0.5))
+
+
+def test_a_matrix_that_fails_only_very_far_out_is_not_proven(m):
+    x, w = m.variable("x"), m.index("w", sm.Interval(0, np.inf))
+    m.subject_to(sm.psd(ca.blockcat([[x, w / (1e60 + w)], [w / (1e60 + w), 1]])))
+    assert not m.check({"x": 0.9}).proven

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from sip_model.worst_case.proof import intervals as iv
-from sip_model.worst_case.proof import scalars
+from sip_model.worst_case.proof import scalars, tails
 from sip_model.worst_case.proof.bounding import Bounded, Bounder
 from sip_model.worst_case.proof.boxes import Boxes
 from sip_model.worst_case.proof.branching import Branching
@@ -51,7 +51,7 @@ def eigenvalue_enclosure(
     witnesses = Witnesses(largest, x, p, tol, work)
     bounder = _EigenvalueBounder(graph, nodes, v.numel(), region)
     branching = Branching(bounder, region.box, tol, witnesses, work)
-    obstacle = "a positive eigenvalue can't be ruled out"
+    obstacle = "a violation by an eigenvalue can't be ruled out"
     try:
         while not branching.is_done and not len(witnesses.points):
             branching.step()
@@ -113,6 +113,8 @@ class _EigenvalueBounder(Bounder):
             # Corners outside the set count too, until the box is small in every direction.
             scores += np.abs(entries.terms[:, 1 : 1 + basis.dim]).sum(axis=0)
         tops[is_undefined] = np.inf
+        if (far := np.flatnonzero(np.isinf(boxes.sides).any(axis=(0, 1)))).size:
+            tops[far] = np.fmin(tops[far], self._far_tops(boxes.sides[..., far]))
         bounds = np.where(known.is_empty, -np.inf, np.minimum(boxes.bounds, tops))
 
         signs = known.ranges[:, tape.signs]
@@ -136,6 +138,20 @@ class _EigenvalueBounder(Bounder):
         error = errors.reshape(size, size, count).sum(axis=1).max(axis=0) * INFLATION + FLOOR
         bounds = np.nextafter(tops.max(axis=1) + error, np.inf)
         return np.where(is_known & (bounds < np.inf), bounds, np.inf), places[tops.argmax(axis=1)].T
+
+    def _far_tops(self, sides: iv.Interval) -> Array:
+        """On boxes with an unbounded side, from the range of each entry."""
+        size, count = self._size, sides.shape[2]
+        self._work.spend(tails.PASSES * self.tape.cost().of(int(np.isinf(sides).sum())))
+        ranges = tails.tail_ranges(self.tape, self._slots, sides)
+        # A lower entry on the diagonal raises no eigenvalue, so it may fall without bound.
+        ranges[0, :: size + 1] = ranges[1, :: size + 1]
+        is_known = np.isfinite(ranges).all(axis=(0, 1))
+        ranges = np.where(is_known, ranges, 0.0)
+        center = iv.midpoint(ranges)
+        tops = largest_eigenvalues(center.T.reshape(count, size, size))
+        error = iv.reach(ranges, center).reshape(size, size, count).sum(axis=1).max(axis=0)
+        return np.where(is_known, np.nextafter(tops + (error * INFLATION + FLOOR), np.inf), np.inf)
 
     def _relaxed(self, basis: Basis, known: Enclosures, which: Array) -> Model:
         """The entries of Q − (γ·rows)·I, with γ ≥ 0 chosen for the top eigenvector of each box."""

@@ -40,15 +40,23 @@ class _Growth(NamedTuple):
 
 def tail_bounds(tape: Tape, slot: int, sides: Interval) -> Array:
     """Upper bounds of a slot. NaN where it may be undefined, or no side runs from beyond ±1 out."""
+    return tail_ranges(tape, np.array([slot]), sides)[1, 0]
+
+
+def tail_ranges(tape: Tape, slots: Array, sides: Interval) -> Interval:
+    """The same for both ends of several slots."""
     is_open = np.isinf(sides).any(axis=0)
     nearest = np.where(is_open, iv.absolute(sides)[0], 0.0).max(axis=0)
-    bounds = np.where(nearest >= 1, -np.inf, np.nan)
+    highs = np.tile(np.where(nearest >= 1, -np.inf, np.nan), (len(slots), 1))
+    lows = -highs
     # Each unbounded side takes its turn as the one that is farthest out.
     axes, boxes = np.nonzero(is_open & (nearest >= 1))
     if len(boxes):
         distance = np.array([nearest[boxes], np.full(len(boxes), np.inf)])
-        np.maximum.at(bounds, boxes, _ranges(tape, sides[..., boxes], axes, distance)[1, slot])
-    return bounds
+        low, high = _ranges(tape, sides[..., boxes], axes, distance)[:, slots]
+        np.minimum.at(lows.T, boxes, low.T)
+        np.maximum.at(highs.T, boxes, high.T)
+    return np.array([lows, highs])
 
 
 def _coordinates(sides: Interval, axes: Array) -> _Growth:
