@@ -22,6 +22,8 @@ _TO_EVALUATE = 1e-8  # one instruction
 _TO_FACTORIZE = 5e-9  # one multiplication, in the several factorizations of an iteration
 # By (variables + rows)³, for a whole solve by a plugin with no clock: those are active-set methods.
 _TO_PIVOT = 1e-5
+# A gradient has about this many instructions for each one of its function.
+_GRADIENT_LENGTH = 4
 
 
 def writing_seconds(nlp: NLP, without: Collection[Sample] = (), for_pyomo: bool = False) -> float:
@@ -35,6 +37,12 @@ def own_solver_seconds(nlp: NLP) -> float:
     """For a method that differentiates its sampled rows once, and its own by each variable."""
     own = ca.n_nodes(nlp.own_rows) * len(nlp.start)
     return float((_TO_WRITE + _TO_DIFFERENTIATE) * _sampled_instructions(nlp) + _TO_WRITE * own)
+
+
+def curvature_seconds(nlp: NLP) -> float:
+    """To derive the Hessian of one node of each curved family: a sweep for each variable."""
+    curved = (f for f in nlp.problem.families if f.closed_form is not None and not f.is_linear)
+    return _TO_DIFFERENTIATE * _GRADIENT_LENGTH * sum(f.cost * len(f.support) for f in curved)
 
 
 def _sampled_instructions(nlp: NLP, without: Collection[Sample] = ()) -> float:

@@ -120,3 +120,14 @@ def test_the_limit_on_a_plugins_clock_is_never_rounded_up():
     rounded = np.array([plugins.rounded_down(value) for value in seconds])
     assert (rounded <= seconds).all() and (rounded > 0.95 * seconds).all()
     assert len(set(rounded)) < 500
+
+
+def test_a_large_hessian_is_not_derived_here(children):
+    m = sm.Model()
+    weights = sm.Complex(m.variable("re", 150, init=0.01), m.variable("im", 150))
+    u = m.index("u", sm.Interval(0.04, 1.9))
+    m.subject_to(weights.sum() == 1)
+    m.minimize_worst_case(abs(np.exp(sm.j * np.pi * np.arange(150) * u).T @ weights))
+    sol = m.solve(time_limit=0.5)
+    # On a busy machine the time may be up before the first round.
+    assert sol.status == "time_limit" and (children or sol.nlp is None)
