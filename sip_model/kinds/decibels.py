@@ -1,8 +1,8 @@
-"""Upper limits on a logarithm of a magnitude, such as 20·log₁₀|H| ≤ d.
+"""Limits on a logarithm of a magnitude, such as 20·log₁₀|H| ≤ d.
 
-The logarithm has a pole at each null of H. That is harmless, since the constraint holds there, but
-it derails Newton steps and interval bounds. So they get c·(exp(g/c) − 1) in place of
-g = c·log(a) + rest. That is c·(a·exp(rest/c) − 1), which has no pole and is never below g.
+The logarithm has a pole at each null of H, which derails Newton steps and interval bounds. So they
+get c·(exp(g/c) − 1) in place of g = c·log(a) + rest. That is c·(a·exp(rest/c) − 1), which has no
+pole. For an upper limit, c is positive, and this is never below g.
 """
 
 from __future__ import annotations
@@ -26,6 +26,8 @@ _DEEPEST = 12
 # c is a rounded product, and the logarithm of a float is below 750.
 _ROUNDING = 750 * _DEEPEST * 2.0**-53
 _NOISE = 1e-14
+# A constant this small beside a magnitude is only there to guard its logarithm.
+_GUARD = 1e-3
 
 
 class Logarithm(NamedTuple):
@@ -46,7 +48,7 @@ class Decibels(Wrapper):
     def linearize(self, x: Array, p: Array, points: Array) -> tuple[Array, Array]:
         values, magnitudes, slopes = self._slopes(x, p, points)
         # Noise would pass for the row's natural size, where all of it is at its limit.
-        values[np.abs(values) < _NOISE * self._logarithm.weight] = 0.0
+        values[np.abs(values) < _NOISE * abs(self._logarithm.weight)] = 0.0
         # As in g itself. A start at which the whole response is zero is then moved.
         slopes[magnitudes[:, 0] == 0] = np.nan
         return values[:, 0], slopes
@@ -74,6 +76,10 @@ class Decibels(Wrapper):
     def _batch(self, outputs: list[ca.SX]) -> Batch:
         return Batch([self.domain.x, self.domain.p], [self.domain.u], outputs)
 
+    @cached_property
+    def is_logarithm(self) -> bool:
+        return True
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Decibels, (self.written, self._logarithm)
 
@@ -81,6 +87,8 @@ class Decibels(Wrapper):
         return as_decibels(self.written.restated(change, origin))
 
     def enclose(self, x: Array, p: Array, tol: float, work: Allowance, hints: Array) -> Enclosure:
+        if self._logarithm.weight < 0:
+            return enclosure(self.written, x, p, tol, work, hints)
         margin = _ROUNDING * self._logarithm.weight
         found = enclosure(self.imposed, x, p, tol - 2 * margin, work, hints)
         return Enclosure(found.bound + margin, found.obstacle, found.counterexamples)
@@ -88,35 +96,73 @@ class Decibels(Wrapper):
 
 def as_decibels(family: ForAll) -> ForAll:
     """`family` itself, if it has another form."""
-    if isinstance(family, Explicit) and (logarithm := find_logarithm(family.g)) is not None:
-        return Decibels(family, logarithm)
+    if not isinstance(family, Explicit):
+        return family
+    if (upper := _find(family.g, 1.0)) is not None:
+        return Decibels(family, _squared(upper))
+    # The row of a lower limit is at most |c|, which is too little to hold back a moving level.
+    if (lower := _find(family.g, -1.0)) and not ca.depends_on(lower.rest, family.domain.x):
+        # A power has no slope at a null, which the solver must leave, but its root has.
+        weight, power, rest = _squared(lower)
+        return Decibels(family, Logarithm(-2 * weight, ca.sqrt(power), rest))
     return family
 
 
-def find_logarithm(node: ca.SX, weight: float = 1.0, depth: int = _DEEPEST) -> Logarithm | None:
+def holds_logarithm(row: ca.SX) -> bool:
+    return any(_find(row, sign) is not None for sign in (1.0, -1.0))
+
+
+def _find(node: ca.SX, weight: float, depth: int = _DEEPEST) -> Logarithm | None:
     """A term of `node` that rises with the logarithm of a magnitude, once multiplied by `weight`.
 
     The result's weight includes that factor, and its rest doesn't.
     """
     operation = node.op()
     if operation == ca.OP_LOG and weight > 0 and is_never_negative(magnitude := node.dep(0)):
-        # The square is smooth at a null.
-        if magnitude.op() in (ca.OP_SQRT, ca.OP_FABS, ca.OP_HYPOT):
-            return Logarithm(weight / 2, _square(magnitude), ca.SX(0))
-        return Logarithm(weight, magnitude, ca.SX(0))
+        return Logarithm(weight, magnitude, ca.SX(0)) if _has_nulls(magnitude, _DEEPEST) else None
     operands = [node.dep(k) for k in range(node.n_dep())] if depth else []
     for position, operand in enumerate(operands):
         slope = _constant_slope(operation, operands, position)
-        if slope and (found := find_logarithm(operand, weight * slope, depth - 1)) is not None:
+        if slope and (found := _find(operand, weight * slope, depth - 1)) is not None:
             operands[position] = found.rest
             combine = ca.SX.binary if len(operands) == 2 else ca.SX.unary
             return found._replace(rest=combine(operation, *operands))
     return None
 
 
-def _square(magnitude: ca.SX) -> ca.SX:
-    parts = [magnitude.dep(k) for k in range(magnitude.n_dep())]
-    return parts[0] if magnitude.op() == ca.OP_SQRT else ca.sumsqr(ca.vcat(parts))
+def _has_nulls(magnitude: ca.SX, depth: int) -> bool:
+    """False if its form keeps it away from zero, as in log(1 + x²), which is best as written."""
+    operation = magnitude.op()
+    if magnitude.is_constant():
+        return float(magnitude) < _GUARD
+    if operation in (ca.OP_ADD, ca.OP_MUL, ca.OP_TWICE) and depth:
+        parts = (_has_nulls(magnitude.dep(k), depth - 1) for k in range(magnitude.n_dep()))
+        return all(parts) if operation == ca.OP_ADD else any(parts)
+    return operation not in (ca.OP_EXP, ca.OP_COSH)
+
+
+def _squared(logarithm: Logarithm) -> Logarithm:
+    """In terms of the magnitude's square, if that has no root and so is smooth at a null."""
+    if (square := _square(logarithm.magnitude, _DEEPEST)) is None:
+        return logarithm
+    return Logarithm(logarithm.weight / 2, square, logarithm.rest)
+
+
+def _square(magnitude: ca.SX, depth: int) -> ca.SX | None:
+    operation, parts = magnitude.op(), [magnitude.dep(k) for k in range(magnitude.n_dep())]
+    if operation == ca.OP_SQRT:
+        return parts[0]
+    if operation in (ca.OP_FABS, ca.OP_HYPOT):
+        return ca.sumsqr(ca.vcat(parts))
+    if operation == ca.OP_TWICE:
+        operation, parts = ca.OP_MUL, [ca.SX(2), *parts]
+    if operation not in (ca.OP_MUL, ca.OP_DIV) or not depth:
+        return None
+    squares = [_square(part, depth - 1) for part in parts]
+    if all(square is None for square in squares):
+        return None
+    both = [a**2 if square is None else square for a, square in zip(parts, squares, strict=True)]
+    return ca.SX.binary(operation, *both)
 
 
 def _constant_slope(operation: int, operands: list[ca.SX], position: int) -> float:

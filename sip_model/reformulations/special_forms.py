@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import casadi as ca
 
-from sip_model.kinds.decibels import as_decibels, find_logarithm
+from sip_model.kinds.decibels import as_decibels, holds_logarithm
 from sip_model.kinds.matrix_inequality import as_matrix_inequality
 from sip_model.modelling.declarations import Declarations, Statement, explicit
 from transcriptions.problem import Domain, ForAll, Origin, Shape
@@ -26,7 +26,7 @@ def _may_be_special(statement: Statement) -> bool:
         return False
     cells = [cell for index in statement.indices for cell in index.cells]
     has_sphere = any(factor.shape is Shape.SPHERE for cell in cells for factor in cell.factors)
-    return has_sphere or any(find_logarithm(row.expression) is not None for row in statement.rows)
+    return has_sphere or any(holds_logarithm(row.expression) for row in statement.rows)
 
 
 def _by_form(g: ca.SX, indices: ca.SX, domain: Domain, origin: Origin) -> ForAll:

@@ -31,12 +31,36 @@ class Discretized:
         self._of_objective = np.zeros(self._count, dtype=bool)
         for family, _, rows in self._blocks:
             self._of_objective[rows] = family.origin.bounds_objective and family.is_lifted
+        self._level = self._level_of_logarithms()
         self._has_equalities = bool(self.is_equality.any())
         self.has_linear_nodes = all(family.is_linear for family, _, _ in self._blocks)
         self.is_linear = self.has_linear_nodes and self._finite.is_linear
         self.has_linear_rows = self.is_linear or (self.has_linear_nodes and not self._finite_count)
         self._jacobian = np.zeros((self._count, len(nlp.start)))
         self._origin: tuple[Array, Array] | None = None
+
+    def _level_of_logarithms(self) -> int | None:
+        """The objective's only variable, if that bounds a logarithm and no finite row holds it."""
+        logarithms = [family for family, _, _ in self._blocks if family.is_logarithm]
+        if not logarithms or not self._finite.is_linear:
+            return None
+        slopes = self._finite.gradients(self._nlp.start, self._p)
+        if len(used := slopes[0].nonzero()[0]) != 1 or slopes[1:, used].any():
+            return None
+        return int(used[0]) if any(used[0] in family.support for family in logarithms) else None
+
+    def _onto_level(self, x: Array, level: int) -> Array:
+        """x with its level as good as the nodes allow."""
+        worse = np.sign(self._finite.gradients(x, self._p)[0, level])
+        shifts = [
+            family.evaluate(x, self._p, sample.nodes) / (-worse * self._jacobian[rows, level])
+            for family, sample, rows in self._blocks
+            if level in family.support and (worse * self._jacobian[rows, level] < 0).all()
+        ]
+        moved = x.copy()
+        if shifts and np.isfinite(shift := np.concatenate(shifts).max()):
+            moved[level] += worse * shift
+        return np.clip(moved, self._nlp.lower, self._nlp.upper)
 
     def values(self, x: Array) -> tuple[float, Array]:
         """The objective and the rows. The nodes' gradients come with them, for `gradients`."""
@@ -53,7 +77,7 @@ class Discretized:
                 values[rows] = heights - sample.allowance
                 if not family.is_linear:
                     # A magnitude has no slope at its zeros, where its row has room to spare.
-                    slopes[np.isnan(slopes).any(axis=1) & (heights < 0)] = 0.0
+                    slopes[np.isnan(slopes).any(axis=1) & (heights <= 0)] = 0.0
                 self._jacobian[rows, family.support] = slopes
         values[: len(finite)] = finite
         # Far from its origin, the linear form would lose digits.
@@ -68,8 +92,11 @@ class Discretized:
     def tight_values(self, x: Array) -> tuple[Array, float, Array]:
         """x with its last entry moved onto the objective that it bounds, and the `values` there.
 
-        Else all that the objective curves would count as violation, and good steps be refused.
+        Else all that the objective curves would count as violation, and good steps be refused. So
+        would the step of a level in decibels, whose row is exponential in it.
         """
+        if self._level is not None:
+            x = self._onto_level(x, self._level)
         objective, rows = self.values(x)
         if not self._of_objective.any() or not np.isfinite(top := rows[self._of_objective].max()):
             return x, objective, rows
@@ -95,7 +122,8 @@ class Discretized:
             if not family.is_linear and len(active := multipliers[rows].nonzero()[0]):
                 support, weights = family.support, multipliers[rows][active]
                 total = family.weighted_hessian(x, self._p, sample.nodes[active], weights)
-                hessian[support[:, None], support] += total
+                # A node that had a multiplier may have landed on a zero of its magnitude.
+                hessian[support[:, None], support] += np.where(np.isnan(total), 0.0, total)
         if (curvature := self._nlp.curvature) is not None:
             hessian += curvature.factor.T @ curvature.factor
         return hessian

@@ -116,3 +116,60 @@ def test_a_fit_whose_error_is_zero_everywhere(m, method):
     sol = m.solve(method)
     assert sol.success and sol.proven
     assert sol.value(h) == pytest.approx([0, 0, 1, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "form, shift",
+    [
+        (lambda z: decibels(z) + 30, 30),
+        (lambda z: 20 * ca.log10(abs(z) / 10), -20),
+        (lambda z: 20 * ca.log10(abs(z) + 1e-12), 0),
+    ],
+)
+def test_a_reference_level_does_not_slow_a_design_in_decibels(m, form, shift):
+    c, u = m.variable("c", 12), m.index("u", sm.Interval(0.3, 1))
+    m.subject_to(ca.sum1(c) == 1)
+    m.minimize_worst_case(form(np.exp(sm.j * np.pi * np.arange(12) * u).T @ c))
+    sol = m.solve()
+    level = -20 * np.log10(np.cosh(11 * np.arccosh(1 / np.cos(0.15 * np.pi))))
+    assert sol.success and sol.proven and sol.objective == pytest.approx(level + shift)
+    assert sum(round.iterations for round in sol.history) < 100
+
+
+def test_a_magnitude_only_filter_in_decibels_from_the_default_start(m):
+    taps, h = np.arange(8), m.variable("h", 8)
+    passed, stopped = m.index("p", sm.Interval(0, 4e3)), m.index("s", sm.Interval(9e3, 24e3))
+    gains = [decibels(np.exp(-sm.j * np.pi * f / 24e3 * taps).T @ h) for f in (passed, stopped)]
+    m.subject_to(ca.fabs(gains[0]) <= 0.5)
+    m.minimize_worst_case(gains[1])
+    sol = m.solve()
+
+    # The power is linear in the autocorrelation.
+    def power(low, high, level):
+        waves = np.cos(np.pi * np.outer(np.linspace(low, high, 400), taps) / 24e3)
+        return np.column_stack([waves, np.full(400, level)])
+
+    rows = [power(0, 4e3, 0), -power(0, 4e3, 0), power(9e3, 24e3, -1), -power(4e3, 24e3, 0)]
+    limits = np.repeat([10**0.05, -(10**-0.05), 0, 0], 400)
+    least = linprog(np.eye(9)[-1], np.vstack(rows), limits, bounds=(None, None)).fun
+    assert sol.success and sol.proven
+    assert sol.objective == pytest.approx(10 * np.log10(least), abs=5e-3)
+
+
+def test_a_lower_limit_in_decibels_is_reported_in_decibels(m):
+    gain, w = m.variable("gain", init=1), m.index("w", sm.Interval(0, 1))
+    notch = 1 - 0.9 * ca.exp(-(((w - 0.618) / 1e-7) ** 2))
+    m.subject_to(decibels(gain * notch * (0.6 + 0.8 * sm.j)) >= 0)
+    assert m.check({"gain": 1}).max_violation == pytest.approx(20)
+    m.minimize(gain)
+    sol = m.solve()
+    assert sol.success and sol.proven and sol.objective == pytest.approx(10)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_logarithm_with_no_nulls_is_not_taken_for_decibels(m, sign):
+    x, t = m.variable("x", init=100), m.index("t", sm.Interval(0, 1))
+    m.maximize(x)
+    m.subject_to(sign * 1e-3 * ca.log(1 + (x - 5) ** 2) + x <= 5 + 2000 * t)
+    sol = m.solve()
+    assert sol.success and sol.objective == pytest.approx(5) and len(sol.history) < 4

@@ -250,6 +250,11 @@ class ForAll(ABC):
         return False
 
     @cached_property
+    def is_logarithm(self) -> bool:
+        """Whether `linearize` stands for exp(g) in place of g, and so holds only near g = 0."""
+        return False
+
+    @cached_property
     def must_be_imposed(self) -> bool:
         """Whether g has kinks in x that `impose` resolves, as the value of a linear program has."""
         return False
