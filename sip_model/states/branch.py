@@ -25,6 +25,8 @@ from transcriptions.expressions.batch import Array, Compiled, Single, dense
 _MOST_ENTRIES = 1_000_000
 # A state's `init` says this much about its size, since it may be a poor guess.
 _TRUST_IN_START = 1e-3
+# A state within these shares of that size is solved again in its own. Below them it is rounding.
+_TINY = 1e-12, 1e-2
 # Starts to try, as steps from `init` in its own size, once Newton's method has failed from there.
 _DETOURS = (0.0, 0.1, -0.1, 1.0, -1.0, 10.0, -10.0, 100.0)
 
@@ -85,7 +87,17 @@ class Branch(Compiled):
             z[lost[chosen]], exists[lost] = again.states[chosen], again.exists
         if not exists.all():
             z[~exists] = self.folds(design).nearest(a[~exists], z[~exists])
-        return Roots(z, exists)
+        return Roots(self._sharpened(a, z, exists), exists)
+
+    def _sharpened(self, a: Array, z: Array, exists: Mask) -> Array:
+        """With all the digits of states that are far smaller than their `init`."""
+        shares = abs(z) / self._least_sizes
+        is_tiny = (shares > _TINY[0]) & (shares < _TINY[1]) & exists[:, None]
+        if len(rough := np.flatnonzero(is_tiny.any(axis=1))):
+            sizes = self._least_sizes * np.where(is_tiny.any(axis=0), _TINY[0], 1.0)
+            found, is_solved = newton.damped(self.equations, a[rough], z[rough], sizes, None)
+            z[rough[is_solved]] = found[is_solved]
+        return z
 
     def _from(self, anchor: _Anchor, a: Array) -> Roots:
         sizes = np.maximum(abs(anchor.states), self._least_sizes)

@@ -63,6 +63,10 @@ class Copies(Compiled):
         folds, start = states.branch.folds(states.design(x, p)), states.values(x, p, t)
         start = np.where(np.isfinite(start), start, states.branch.start)
         sizes = np.exp2(np.round(np.log2(np.maximum(folds.sizes, abs(start))))).ravel()
+        # Those of the folds are from the variables' starts, which may be far off.
+        largest = [abs(start).max(axis=1).argmax()]
+        a, z = states.arguments(x, p, t[largest])[0], start[largest][0]
+        terms = states.branch.equations.term_sizes(a, z, np.maximum(folds.sizes, abs(z)))
         name, limits = states.system.name, {}
         if scope.is_relaxation and self.is_on_one_point:
             name = "nominal_state"
@@ -70,7 +74,7 @@ class Copies(Compiled):
             lower, upper = (np.tile(side, len(t)) / sizes for side in states.branch.bounds)
             limits = {"lower": lower, "upper": upper}
         copies = scope.nlp.variable(name, len(sizes), start=start.ravel() / sizes, **limits)
-        return ca.reshape(copies * sizes, states.size, len(t)), start, folds.pull
+        return ca.reshape(copies * sizes, states.size, len(t)), start, terms
 
     @cached_property
     def _rows(self) -> ca.Function:

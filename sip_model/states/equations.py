@@ -57,11 +57,15 @@ class Equations(Compiled):
 
     def term_sizes(self, a: Array, z: Array, state_sizes: Array) -> Array:
         """About how large the terms of each equation are at one point; 1 where nothing shows."""
-        inputs = ca.vertcat(self.arguments, self.states)
-        slopes = ca.fabs(ca.jacobian(self.residuals, inputs))
-        terms = ca.fabs(self.residuals) + ca.mtimes(slopes, np.append(abs(a), state_sizes))
-        sizes = self._batch([dense(terms)])(a[None], z[None])[0][0]
+        sizes = self._terms(a[None], z[None], np.append(abs(a), state_sizes)[None])[0][0]
         return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
+
+    @cached_property
+    def _terms(self) -> Batch:
+        inputs = ca.vertcat(self.arguments, self.states)
+        sizes = ca.SX.sym("size", inputs.numel())
+        slopes = ca.fabs(ca.jacobian(self.residuals, inputs))
+        return self._batch([dense(ca.fabs(self.residuals) + ca.mtimes(slopes, sizes))], sizes)
 
     @cached_property
     def stages(self) -> list[tuple[Equations, list[int], list[int]]]:

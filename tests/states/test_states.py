@@ -195,3 +195,15 @@ def test_a_large_loop_is_solved_by_sparse_factors():
     m.maximize(x)
     sol = m.solve(certify=False)
     assert sol.success and sol.objective == pytest.approx((1.5**3 + 0.75) / 2)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e8])
+def test_a_state_may_be_of_quite_another_size_than_its_init(unit):
+    m = sm.Model()
+    x, q, z = m.variable("x", lb=0), m.index("q", sm.Interval(1, 2)), m.state("z", lb=0)
+    m.subject_to([z + z**3 / unit**2 == q * x, z >= unit])
+    m.minimize(x / unit)
+    sol = m.solve("exchange")
+    assert sol.success and sol.proven and np.isclose(sol.objective, 2)
+    root = sol.value(z, at={"q": 1.5})
+    assert np.isclose(root + root**3 / unit**2, 1.5 * sol.value(x), rtol=1e-13, atol=0)
