@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 
 from sip_model.driver.saddles import off_saddle
 from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.batch import Array
-from transcriptions.problem import Step
+from transcriptions.expressions.operations import JUMPS
+from transcriptions.problem import Problem, Step
 
 # No derivative holds a variable in place whose terms are below this share of the objective's.
 _FORCELESS = 1e-4
@@ -66,12 +68,22 @@ def _off_plateau(
                 if moved.any() and found.is_defined:
                     entry = jumping[moved.argmax()]
                     # Where slopes hold a variable in place, a far jump takes nothing from them.
-                    is_held = forces[entry] > _FORCELESS and length > _NEAR
+                    is_far = length > _NEAR or not _has_steps(problem, entry)
+                    is_held = forces[entry] > _FORCELESS and is_far
                     return Lead(found, "" if is_held else problem.entry_name(entry))
                 if found.violation <= tol and found.objective <= point.objective + _GAIN * scale:
                     return Lead(found)
                 break
     return None
+
+
+def _has_steps(problem: Problem, entry: int) -> bool:
+    """False if it acts through nothing worse than a call, such as a table with fine detail."""
+    return entry in problem.finite.jumping or any(
+        family.closed_form is None or family.has(JUMPS - {ca.OP_CALL}, of_index=False)
+        for family in problem.families
+        if entry in family.jumping
+    )
 
 
 def _directions(entries: list[int], size: int, most_axes: int) -> Iterator[Array]:

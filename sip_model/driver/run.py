@@ -16,6 +16,7 @@ from sip_model.driver.final_check import final_check
 from sip_model.driver.history import Round
 from sip_model.driver.nodes import USUAL_NODES, Nodes
 from sip_model.driver.optimality import Stationarity, check_stationarity
+from sip_model.driver.overshoot import first_contact
 from sip_model.driver.plateaus import Lead, find_lead
 from sip_model.driver.settings import Settings
 from sip_model.driver.step_box import StepBox
@@ -32,6 +33,8 @@ from transcriptions.protocol import Outcome, Transcription, Update
 _TOLERATED_DRIFT = 0.05
 # How often a method may go on after the optimality check has refused its claim.
 _SECOND_CHANCES = 3
+# How often a run may go back from a peak that a moving set has swallowed.
+_MOST_RETREATS = 8
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,7 @@ class Run:
             self._nodes.add(start.point.seeds)
         self._box, self._watchdog = StepBox(), Watchdog(most_rounds)
         self._convergence = measures.Convergence(self._tol, context.objective_floor)
-        self._missed_peaks = self._refusals = 0
+        self._missed_peaks = self._refusals = self._retreats = 0
         self.iterate = self._iterate(self._point, self._step)
 
     def first_nlp(self) -> NLP:
@@ -168,12 +171,22 @@ class Run:
         if accepted:
             # The multipliers of an NLP that wasn't solved mean nothing.
             self._point, self._step = point, trial.step if outcome.solved else None
-        if trial.remark or outcome.is_optimal:
+        if (contact := self._retreat(point)) is not None:
+            self._point, self._step = contact, None
+            self._nodes.add_peaks(contact, None)
+        elif trial.remark or outcome.is_optimal:
             self._nodes.add_peaks(point, trial.step)
         elif accepted and outcome.solved:
             self.iterate = outcome.after
             return
         self.iterate = self._iterate(self._point, self._step)
+
+    def _retreat(self, point: Point) -> Point | None:
+        if point.violation <= self._tol or self._retreats == _MOST_RETREATS:
+            return None
+        contact = first_contact(self._context.search, self.best.point.tight, point, self._tol)
+        self._retreats += contact is not None
+        return contact
 
     def _judge_optimum(self, trial: Trial, update: Update[Any]) -> Ending | None:
         context, floor = self._context, self._context.objective_floor

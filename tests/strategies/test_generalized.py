@@ -190,3 +190,25 @@ def test_the_kkt_nlp_grows_linearly():
         return hessian.nnz() + ca.jacobian(problem["g"], problem["x"]).nnz()
 
     assert entries("portfolio_150") < 3.5 * entries("portfolio_50")
+
+
+def test_the_widest_band_ends_at_a_narrow_resonance(m):
+    width = m.variable("width", lb=0, ub=1e9, init=1e7)
+    f = m.index("f", sm.Interval(2e9 - width, 2e9 + width))
+    m.maximize(width)
+    m.subject_to(abs(1 / (1 + 500 * sm.j * (f / 2.4e9 - 2.4e9 / f))) <= 0.5)
+    sol, detuning = m.solve(), 3**0.5 / 500
+    edge = 1.2e9 * (np.hypot(detuning, 2) - detuning)
+    assert sol.success and sol.objective == pytest.approx(edge - 2e9) and len(sol.history) < 6
+
+
+def test_the_widest_band_ends_at_a_spur_in_a_table(m):
+    levels = np.full(2001, -20.0)
+    levels[777] = -3
+    table = ca.interpolant("table", "linear", [np.linspace(1e9, 3e9, 2001)], levels)
+    width = m.variable("width", lb=0, ub=1e9, init=1e7)
+    f = m.index("f", sm.Interval(2e9 - width, 2e9 + width))
+    m.maximize(width)
+    m.subject_to(table(f) <= -11.5)
+    sol = m.solve()
+    assert sol.success and sol.proven and sol.objective == pytest.approx(222.5e6)
