@@ -76,7 +76,8 @@ class Implicit(_OnStates):
 
     def find_peaks(self, x: Array, p: Array, inquiry: Inquiry) -> Peaks | None:
         cost = self.setting.states.cost
-        if self.domain.dim == 1 and cost < _COSTLY:
+        # An equality that holds is all rounding noise, whose crests are best climbed together.
+        if self.domain.dim == 1 and cost < _COSTLY and not self.origin.is_equality:
             return None
         is_crowded = self.setting.row_count > _CROWD and not self.origin.bounds_objective
         return frugal_peaks(self, x, p, inquiry, cost, is_crowded)

@@ -207,3 +207,22 @@ def test_a_state_may_be_of_quite_another_size_than_its_init(unit):
     assert sol.success and sol.proven and np.isclose(sol.objective, 2)
     root = sol.value(z, at={"q": 1.5})
     assert np.isclose(root + root**3 / unit**2, 1.5 * sol.value(x), rtol=1e-13, atol=0)
+
+
+def test_a_balance_beside_rows_with_a_kink_is_left_out():
+    m = sm.Model()
+    volume, k = m.variable("volume", lb=0.01), m.index("k", sm.Interval(2, 3))
+    a, b = m.state("a", init=0.5, ub=0.1), m.state("b", init=0.5)
+    m.subject_to([1 - a == volume * k * a * ca.fabs(a), b == volume * k * a * ca.fabs(a)])
+    m.subject_to(a + b == 1)
+    m.minimize(volume)
+    sol = m.solve()
+    assert sol.success and sol.proven and np.isclose(sol.objective, 45)
+
+
+def test_rows_that_agree_on_one_side_of_a_kink_are_both_required():
+    m = sm.Model()
+    x, q, z = m.variable("x", init=3), m.index("q", sm.Interval(0, 1)), m.state("z")
+    m.subject_to([z == x - q, z == ca.fabs(x - q)])
+    m.minimize(x)
+    assert np.isclose(m.solve().objective, 1)

@@ -14,6 +14,7 @@ from sip_model.reformulations.stages.decision_rules import Polynomial
 from sip_model.reformulations.stages.geometry import typical
 from sip_model.reformulations.stages.rewriting import keys_in, stacked
 from transcriptions.expressions.batch import Array, Batch, Single, dense
+from transcriptions.expressions.instructions import interpret
 from transcriptions.expressions.operations import JUMPS, KINKS, holds
 
 _POINTS = 4
@@ -54,6 +55,8 @@ class Probes:
         """
         symbols = column(ca.symvar(residuals))
         usual = self._values(symbols)
+        residuals, offsets = _with_loose_switches(residuals, symbols)
+        symbols, usual = ca.vertcat(symbols, offsets), np.pad(usual, (0, offsets.numel()))
         noise = np.random.default_rng(0).uniform(0, _JITTER, (_POINTS, len(usual)))
         points = usual + noise * np.where(usual == 0, 1.0, abs(usual))
         batch = Batch(
@@ -61,11 +64,7 @@ class Probes:
         )
         found = batch(points)[0].reshape(_POINTS, -1, residuals.numel())
         table = found[np.isfinite(found).all(axis=(1, 2))].reshape(-1, residuals.numel()).T
-        if not table.size:
-            return None
-        # Equations that agree on one side of a kink may differ on the other.
-        marks = np.eye(len(table))[:, np.logical_not(are_smooth(residuals))]
-        return np.hstack([table, marks * abs(table).max(axis=1, keepdims=True)])
+        return table if table.size else None
 
     def jacobian(self, residuals: ca.SX, states: ca.SX, z: Array) -> Array:
         slopes = dense(ca.jacobian(self._in_states(residuals, states), states).T)
@@ -131,6 +130,32 @@ class Probes:
             numbers = np.array([usual[symbol.element_hash()] for symbol in data.nonzeros()])
             usual.update(zip(index.hashes, Single([data], value)(numbers), strict=True))
         return usual
+
+
+def _with_loose_switches(residuals: ca.SX, symbols: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """With a new symbol added to each distinct kink, jump or call, and those symbols.
+
+    Equations that agree on one side of a kink may differ on the other, but not if they agree
+    whatever its value is.
+    """
+    if all(are_smooth(residuals)):
+        return residuals, ca.SX(0, 1)
+    offsets: list[ca.SX] = []
+
+    def loose(term: ca.SX) -> ca.SX:
+        offsets.append(ca.SX.sym("offset"))
+        return term + offsets[-1]
+
+    def apply(code: int, *operands: ca.SX) -> ca.SX:
+        term = (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(code, *operands)
+        return loose(term) if code in KINKS | JUMPS else term
+
+    def call(inner: ca.Function, arguments: list[list[ca.SX]]) -> list[ca.SX]:
+        shaped = [ca.SX(inner.sparsity_in(k), column(a)) for k, a in enumerate(arguments)]
+        return [loose(ca.SX(entry)) for result in inner.call(shaped) for entry in result.nonzeros()]
+
+    merged = ca.Function("residuals", [symbols], [dense(residuals)], {"cse": True})
+    return column(interpret(merged, [entries(symbols)], ca.SX, apply, call)), column(offsets)
 
 
 def are_smooth(residuals: ca.SX) -> list[bool]:
