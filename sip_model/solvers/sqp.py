@@ -58,9 +58,7 @@ class _Direction:
 
 
 class _GiveUpError(Exception):
-    def __init__(self, reason: str, ending: Exit = Exit.FAILED) -> None:
-        super().__init__(reason)
-        self.ending = ending
+    pass
 
 
 def solve_by_sqp(nlp: NLP, seconds: float | None) -> Answer:
@@ -71,7 +69,7 @@ def solve_by_sqp(nlp: NLP, seconds: float | None) -> Answer:
             "",
         )
     except _GiveUpError as reason:
-        ending, message = reason.ending, str(reason)
+        ending, message = Exit.FAILED, str(reason)
     return Answer(ending, solver.x, solver.multipliers, message, solver.iterations)
 
 
@@ -194,8 +192,6 @@ class _SQP:
             if attempt or not remaining:
                 weight *= _STIFFENING
         else:
-            if self._is_boxed_in(limits, lower, upper):
-                raise _GiveUpError("no step within the box meets the rows", Exit.INFEASIBLE)
             raise _GiveUpError("the QP has no solution")
         step, at_bounds = found.step, found.at_bounds
         # The QP of a linear model is exact but for the damping, so look one step ahead.
@@ -207,13 +203,6 @@ class _SQP:
         return _Direction(
             step, found.multipliers / self.lengths, at_bounds, remaining, float(promise)
         )
-
-    def _is_boxed_in(self, limits: Array, lower: Array, upper: Array) -> bool:
-        """Whether there is a step box, none of whose points seems to meet the linear rows."""
-        if self.nlp.lower is self.nlp.problem.lower or not self.model.has_linear_rows:
-            return False
-        is_wide = (upper - lower).min() > 1e4
-        return not is_wide and self._relaxed(limits, lower, upper)[1] > 1e-3
 
     def _relaxed(self, limits: Array, lower: Array, upper: Array) -> tuple[Array, float]:
         """Limits that some step can meet: those of a damped step against the largest violation."""

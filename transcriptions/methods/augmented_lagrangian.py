@@ -170,7 +170,7 @@ class AugmentedLagrangian(Options):
     def update(self, problem: Problem, outcome: Outcome, state: _State) -> Update[_State]:
         after, progress = outcome.after, state.progress.after(problem, outcome)
         stride = self.stride or usual_stride(self, "r_shrink", "epsilon_shrink", "rho_growth")
-        raised = state.rho * self.rho_growth ** (stride * progress.power)
+        raised = state.rho * self.rho_growth**stride
         if not outcome.accepted:
             return Update(replace(state, rho=raised, progress=progress), gives_up=progress.gives_up)
         terms = Terms(problem, outcome.before)

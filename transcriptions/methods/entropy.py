@@ -166,7 +166,7 @@ class Entropy(Options):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
         if not outcome.accepted or is_too_weak(levels, rho, after.tol):
-            penalty *= self.penalty_growth**progress.power
+            penalty *= self.penalty_growth
         if may_sharpen(outcome, rho**-0.5 if is_penalty else 1 / rho):
             rho *= self.rho_growth or _RHO_GROWTH
         return Update(_State(rho, penalty, progress), gives_up=progress.gives_up)

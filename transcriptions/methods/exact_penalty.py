@@ -120,7 +120,7 @@ class ExactPenalty(Options):
         if not (is_exact and outcome.solved):
             if sigma >= self.max_sigma:
                 return Update(state, gives_up=f"sigma reached max_sigma={self.max_sigma:g}")
-            sigma = min(sigma * self.sigma_growth**progress.power, self.max_sigma)
+            sigma = min(sigma * self.sigma_growth, self.max_sigma)
         return Update(replace(state, sigma=sigma, progress=progress), gives_up=progress.gives_up)
 
 

@@ -28,7 +28,6 @@ from transcriptions.toolkit.penalties import (
     may_sharpen,
     read_terms,
     usual_stride,
-    waits_for_nodes,
 )
 
 
@@ -115,10 +114,8 @@ class LowerOrder(Options):
         if is_accurate(problem, outcome):
             return Update(state, converged=True)
         progress = state.progress.after(problem, outcome)
-        state = replace(state, progress=progress)
         stride = self.stride or usual_stride(self, "q_growth", "epsilon_shrink")
-        if not waits_for_nodes(outcome, state.epsilon):
-            state = replace(state, q=state.q * self.q_growth ** (stride * progress.power))
+        state = replace(state, q=state.q * self.q_growth**stride, progress=progress)
         if may_sharpen(outcome, state.epsilon):
             state = replace(state, epsilon=state.epsilon * self.epsilon_shrink**stride)
         return Update(state, gives_up=progress.gives_up)

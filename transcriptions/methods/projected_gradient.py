@@ -172,7 +172,7 @@ class ProjectedGradient(Options):
         progress = state.progress.after(problem, outcome, price=penalty)
         is_broken = not outcome.accepted or is_too_weak(levels, rho, after.tol)
         if is_broken:
-            penalty *= self.penalty_growth**progress.power
+            penalty *= self.penalty_growth
         if may_sharpen(outcome, rho**-0.5):
             rho *= self.rho_growth
         is_still = (

@@ -28,8 +28,6 @@ _FALLEN = 0.9
 _OUTWEIGHS, _MOST_FUTILE_ROUNDS = 1e3, 3
 # Violations are variables in units of the width, and solvers take huge ones for divergence.
 _MOST_WIDTHS = 1e10
-# A smoothing narrower than this share of tol no longer shows in the violation.
-SHARP = 0.02
 
 
 class Terms:
@@ -89,15 +87,11 @@ def read_terms(nlp: NLP, answer: Answer) -> Step:
 class Progress:
     """Whether raising the penalty still lowers the `violation` at the nodes.
 
-    `power` is how many times the next round should apply a method's growth factor: once, unless the
-    penalty has shown itself to be far too weak. The first round may go far; later ones stay near,
-    since a penalty may be unbounded below.
+    The first round may go far; later ones stay near, since a penalty may be unbounded below.
     """
 
     violation: float = np.inf
-    stalls: int = 0
     futile: int = 0
-    power: int = 1
     step_radius: float = 10.0
 
     def after(self, problem: Problem, outcome: Outcome, price: float | None = None) -> Progress:
@@ -109,12 +103,7 @@ class Progress:
         cost = _cost_of_violation(problem, outcome.after) if price is None else price * violation
         is_strong = cost > _OUTWEIGHS * max(_objective_reach(problem, outcome.after.x), 1.0)
         futile = self.futile + 1 if is_strong else 0
-        if outcome.accepted:
-            return Progress(violation, self.stalls + 1, futile, 1 + (self.stalls >= 3), _NEAR)
-        # A step that lowers the sum of violations may raise the largest, and is then rejected for
-        # as long as it ends on the box. More penalty won't change that, but more room will.
-        radius = 30 * self.step_radius if is_strong and outcome.on_box else _NEAR
-        return Progress(self.violation, self.stalls, futile, 2, radius)
+        return Progress(violation if outcome.accepted else self.violation, futile, _NEAR)
 
     @property
     def gives_up(self) -> str | None:
@@ -136,14 +125,7 @@ def may_sharpen(outcome: Outcome, width: float) -> bool:
     """Whether to narrow a smoothing of this width for the next round."""
     is_in_range = outcome.node_violation < _MOST_WIDTHS * width
     is_travelling = outcome.on_box and outcome.accepted
-    return is_in_range and not (is_travelling or waits_for_nodes(outcome, width))
-
-
-def waits_for_nodes(outcome: Outcome, width: float) -> bool:
-    """Whether a smoothing of this width is sharp enough, and only new nodes can help."""
-    tol = outcome.after.tol
-    is_sharp = width < SHARP * tol and outcome.node_violation < 0.1 * tol
-    return is_sharp and outcome.after.violation > outcome.node_violation + 0.1 * tol
+    return is_in_range and not is_travelling
 
 
 def is_accurate(problem: Problem, outcome: Outcome) -> bool:
