@@ -131,3 +131,22 @@ def test_a_large_hessian_is_not_derived_here(children):
     sol = m.solve(time_limit=0.5)
     # On a busy machine the time may be up before the first round.
     assert sol.status == "time_limit" and (children or sol.nlp is None)
+
+
+def on_a_dense_polytope():
+    m, faces = sm.Model(), np.random.default_rng(0).standard_normal((300, 300))
+    y = m.index("y", sm.Polytope(np.vstack([faces, -faces.sum(axis=0)]), np.ones(301)))
+    m.minimize_worst_case(ca.sum1(ca.sin(y)) + m.variable("x") ** 2)
+    return m
+
+
+@pytest.mark.parametrize(
+    "build, method, limit",
+    [(lambda: cosine_fit(150), "entropy", 0.5), (on_a_dense_polytope, "auto", 0.1)],
+)
+def test_a_large_model_keeps_to_its_limit(build, method, limit):
+    """By processor time, which other jobs on the machine don't add to."""
+    m = build()
+    began = time.thread_time()
+    assert m.solve(method, time_limit=limit).status == "time_limit"
+    assert time.thread_time() - began < limit + 1
