@@ -11,6 +11,9 @@ from transcriptions.expressions.batch import Array
 from transcriptions.lower_level.reduction import gathered
 from transcriptions.nlp.builder import NLP
 
+# Beyond this violation, a worst-case objective's bound would hold back the way to feasibility.
+_FAR_FROM_FEASIBLE = 1.0
+
 
 class Discretized:
     """Values and derivatives of the NLP: the objective, and rows that must be ≤ 0 or = 0."""
@@ -27,10 +30,12 @@ class Discretized:
         self.is_equality[: self._finite_count] = self._finite.is_equality
         for _, sample, rows in self._blocks:
             self.is_equality[rows] = sample.is_equality
-        # The rows that hold an objective of another kind, such as an integral, below x[-1].
+        # The rows that hold an objective below x[-1].
         self._of_objective = np.zeros(self._count, dtype=bool)
         for family, _, rows in self._blocks:
-            self._of_objective[rows] = family.origin.bounds_objective and family.is_lifted
+            self._of_objective[rows] = family.origin.bounds_objective
+        # Whether that is of another kind than an expression, such as an integral.
+        self._is_lifted = any(f.origin.bounds_objective and f.is_lifted for f, _, _ in self._blocks)
         self._level = self._level_of_logarithms()
         self._has_equalities = bool(self.is_equality.any())
         self.has_linear_nodes = all(family.is_linear for family, _, _ in self._blocks)
@@ -99,6 +104,9 @@ class Discretized:
             x = self._onto_level(x, self._level)
         objective, rows = self.values(x)
         if not self._of_objective.any() or not np.isfinite(top := rows[self._of_objective].max()):
+            return x, objective, rows
+        violation = self.excess(rows)[~self._of_objective].max(initial=0.0)
+        if not (self._is_lifted or violation > _FAR_FROM_FEASIBLE):
             return x, objective, rows
         last = np.clip(x[-1] + top, self._nlp.lower[-1], self._nlp.upper[-1])
         shift = last - x[-1]

@@ -110,7 +110,8 @@ class Ascent:
 
 def local_scales(points: Array, starts: Array) -> Array:
     """A length for each axis at each start: the set's extent, or the start's own magnitude."""
-    low, high = points.min(axis=0), points.max(axis=0)
+    columns = np.ascontiguousarray(points.T)  # NumPy reduces long rows far faster.
+    low, high = columns.min(axis=1), columns.max(axis=1)
     extent = np.maximum(high - low, 1e-6 * (high - low).max() + 1e-12)
     wide = np.array([spans_decades(a, b) for a, b in zip(low, high, strict=True)])
     floor = np.where((low > 0) | (high < 0), 0.0, np.where(extent > 1e7, 1.0, 1e-2))
