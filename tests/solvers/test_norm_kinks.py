@@ -74,3 +74,13 @@ def test_a_kink_that_is_no_optimum_is_left(m, t):
     m.minimize(ca.norm_2(x) - 0.8 * (x[0] + x[1]))
     m.subject_to(t * x[0] + (1 - t) * x[1] <= 1)
     assert m.solve().objective == pytest.approx(2**0.5 - 1.6)
+
+
+@pytest.mark.parametrize("center", [[0, 0], [3, -2]])
+def test_a_norm_written_as_a_quadratic_form(m, t, center):
+    x = m.variable("x", 2)
+    offset = x - center
+    m.minimize(ca.sqrt(offset.T @ ca.DM([[2, 1], [1, 3]]) @ offset) + 0.5 * x[0])
+    m.subject_to(x[0] * t <= 5)
+    sol = m.solve()
+    assert sol.success and sol.value(x) == pytest.approx(center, abs=1e-5)
