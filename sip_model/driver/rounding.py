@@ -20,11 +20,20 @@ def noisy_peak(point: Point, tol: float) -> tuple[int, int] | None:
     x, p = point.x, point.problem.parameter_values
     for position, family in enumerate(point.problem.families):
         peaks = point.peaks[position]
-        if not len(binding := peaks.points[peaks.values >= -tol][:_MOST_PEAKS]):
+        if not (count := int(np.count_nonzero(peaks.values >= -tol))):
             continue
-        if ((noise := family.rounding(x, p, binding)) > tol).any():
-            slopes = np.abs(family.linearize(x, p, binding)[1])
-            reach = _MOST_SHIFT * slopes @ np.maximum(np.abs(x[family.support]), 1.0)
-            if (is_noisy := noise > np.maximum(reach, tol)).any():
-                return position, int(is_noisy.argmax())
+        # The highest, and a sample of the others.
+        chosen = np.union1d(
+            np.arange(count)[:_MOST_PEAKS], np.arange(count)[:: -(-count // _MOST_PEAKS)]
+        )
+        if not ((noise := family.rounding(x, p, peaks.points[chosen])) > tol).any():
+            continue
+        slopes = family.linearize(x, p, peaks.points[chosen])[1]
+        sizes = np.maximum(np.abs(x[family.support]), 1.0)
+        reach = np.maximum(_MOST_SHIFT * np.abs(slopes) @ sizes, tol)
+        # A clean peak with the same row would hold x just as well.
+        is_clean = (noise <= reach) & (peaks.values[chosen] >= peaks.top - 2 * tol)
+        for k in np.flatnonzero(noise > reach).tolist():
+            if not (np.abs(slopes[is_clean] - slopes[k]) @ sizes <= reach[k]).any():
+                return position, int(chosen[k])
     return None

@@ -22,6 +22,8 @@ def verdict(ending: Ending, best: Candidate, settings: Settings, is_late: bool) 
     point, proof = best.point.tight, best.proof
     if best.noise and ending.status in _DESPITE_NOISE:
         ending = _DESPITE_NOISE[ending.status].saying(noise=best.noise)
+    elif best.noise:
+        ending = ending.adding(f"Note that {best.noise}.")
     if ending.status not in _CLAIM_FEASIBILITY:
         ending = ending.adding(_standing(best, settings.tol, ending.status))
     elif proof is None or not proof.proven:

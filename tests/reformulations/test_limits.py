@@ -150,3 +150,11 @@ def test_noise_far_out_on_a_half_line_is_no_optimum(m):
     m.subject_to(x >= (1 + 1 / t) ** t)
     sol = m.solve(certify=False)
     assert sol.status == "feasible" and sol.objective >= math.e
+
+
+def test_noise_is_not_taken_for_endless_growth(m):
+    x, t = m.variable("x"), m.index("t", sm.Interval(0, np.inf))
+    m.subject_to(x >= t - t**2 / (1 + t))
+    m.minimize(x)
+    sol = m.solve()
+    assert sol.feasible and sol.objective == approx(1, abs=1e-4)

@@ -11,6 +11,8 @@ from transcriptions.problem import ForAll
 _MOST_KEPT = 16
 _MOST_PROJECTED = 32
 _PROJECTIONS = 8
+# A violation within rounding noise of this many times tol shows nothing.
+_LOUD = 100.0
 
 
 class Witnesses:
@@ -34,8 +36,12 @@ class Witnesses:
         if domain.row_count and domain.points is None:
             found = self._in_set(found)
             heights = self._heights(found)
-        found = np.vstack([self.points, found[heights > self._tol]])
-        heights = np.concatenate([self.values, heights[heights > self._tol]])
+        is_real = heights > self._tol
+        if is_real.any():
+            noise = 2 * self._family.rounding(*self._data, found)
+            is_real &= ~((heights < noise) & (noise > _LOUD * self._tol))
+        found = np.vstack([self.points, found[is_real]])
+        heights = np.concatenate([self.values, heights[is_real]])
         kept = np.argsort(-heights, kind="stable")[:_MOST_KEPT]
         self.points, self.values = found[kept], heights[kept]
         return values

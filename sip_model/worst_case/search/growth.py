@@ -21,6 +21,8 @@ _LEAST_REACH = 90
 _STEADY = 0.8
 # A rise below this share of the terms of g may be rounding.
 _ROUNDING = 1e-14
+# So may this multiple of the rounding that g shows, where terms without x cancel.
+_MOST_NOISE = 4.0
 # Operations for all the rays together.
 _MOST_WORK = 2e7
 _MOST_RAYS = 64
@@ -93,6 +95,7 @@ def _grows(family: ForAll, x: Array, p: Array, ray: Array) -> Growth | None:
         return None
     slopes = np.abs(family.linearize(x, p, ray[tops])[1])
     noise = _ROUNDING * np.fmax(np.abs(heights), slopes @ np.abs(x[family.support]))
+    noise = np.fmax(noise, _MOST_NOISE * family.rounding(x, p, ray[tops]))
     if not (rises > noise[1:]).all():
         return None
     # Where the coefficients of x don't grow, it is the part without x that does.
