@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import casadi as ca
@@ -11,6 +12,7 @@ from sip_model.dynamics.radau import radau
 from sip_model.dynamics.simulator import Simulator, Simulators
 from sip_model.dynamics.stepper import with_starts
 from sip_model.dynamics.trajectory import Trajectory
+from sip_model.solvers.muting import muted
 from sip_model.solvers.plugins import is_interrupt
 from transcriptions.expressions.batch import Array
 from transcriptions.expressions.clock import require_time
@@ -55,7 +57,9 @@ class Reference:
         )
         first = system.initial_values(constants)
         guesses = collocated.table[:, 0, : system.unknown_count] / units
-        stages = self._stages(simulator, first / units[: len(first)], guesses, data) * units
+        # No option keeps IDAS from printing why it gives up.
+        with muted() if system.algebraic.numel() else nullcontext():
+            stages = self._stages(simulator, first / units[: len(first)], guesses, data) * units
         table = np.concatenate([with_starts(stages, first, grid.scheme), controls], axis=2)
         return replace(
             collocated, grid=grid, table=table, constants=constants, readings=readings, derived={}

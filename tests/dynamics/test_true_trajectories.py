@@ -87,3 +87,13 @@ def test_no_proof_where_errors_grow_beyond_all_bounds():
     m, t, z = scalar(lambda t, z, a: 60 * (z - 1))
     m.subject_to(z <= 1.5)
     assert not m.check({"a": 1}).proven
+
+
+def test_an_integrator_that_gives_up_prints_nothing(capfd):
+    m = sm.Model()
+    t, rate = m.index("t", sm.Interval(0, 2)), m.variable("rate")
+    root, z = m.state("root", init=1), m.state("z")
+    m.ode(z, rate, over=t, initial=0)
+    m.subject_to(root == ca.sqrt(1 - z))
+    m.check({"rate": 0.5 - 1e-13})
+    assert capfd.readouterr() == ("", "")
