@@ -89,6 +89,9 @@ class Sample:
     def violation(self, x: Array) -> float:
         return float(self._excess(x).max(initial=0.0))
 
+    def is_feasible(self, x: Array) -> bool:
+        return bool((self._excess(x)[~self.problem.bounds_objective] <= 0).all())
+
     def worst_objective(self, x: Array) -> float:
         """The magnitude of a worst-case objective."""
         return abs(x[-1] + self._excess(x)[self.problem.bounds_objective].max())

@@ -142,7 +142,19 @@ def natural_start(problem: Problem) -> Array:
             if not level > 0 or sample.violation(trial) < 0.9 * level:
                 x = trial if level > 0 and count >= 2 else x
                 break
-    return x
+    return x if len(entries) == 1 or sample.is_feasible(x) else _together(sample, entries, x)
+
+
+def _together(sample: Sample, entries: NDArray[np.intp], otherwise: Array) -> Array:
+    """The parts of a ladder filter must all leave the plateau before any of them helps."""
+    problem, x = sample.problem, sample.problem.start
+    bounds = np.where(x == problem.lower + 1, problem.lower, problem.upper)[entries]
+    for count, inset in enumerate(_INSETS):
+        trial = x.copy()
+        trial[entries] = bounds + (x[entries] - bounds) * inset
+        if sample.is_feasible(trial := np.clip(trial, problem.lower, problem.upper)):
+            return trial if count >= 2 else otherwise
+    return otherwise
 
 
 def _is_inset(problem: Problem, x: Array) -> NDArray[np.bool_]:

@@ -170,3 +170,19 @@ def test_a_fixed_region_in_any_units(highest, units, center):
     disc = sm.Region(2, lambda y: [ca.sumsqr(y / np.array(units) - center) <= 1])
     sol = highest(disc, lambda y: ca.dot(y / np.array(units) - center, [3, 4]), certify=False)
     assert sol.objective == approx(5, abs=1e-5)
+
+
+def test_a_ladder_filter_from_the_default_start_of_one_henry(m):
+    coil, first, last = (m.variable(name, lb=0) for name in ("L", "C1", "C2"))
+
+    def gain(f):
+        s = 2 * np.pi * sm.j * f
+        left, right = 1 + 50 * s * first, 1 + 50 * s * last
+        return abs(2 / (left + right + s * coil / 50 * left * right))
+
+    m.subject_to(gain(m.index("passed", sm.Interval(0, 1e9))) >= 10**-0.025)
+    m.minimize_worst_case(gain(m.index("stopped", sm.Interval(3e9, 1e10))))
+    sol = m.solve()
+    # The local optima are Chebyshev filters, whose polynomials of degree 1 and 3 have these values.
+    optima = [approx((1 + (10**0.05 - 1) * value**2) ** -0.5, rel=1e-4) for value in (3, 99)]
+    assert sol.success and sol.objective in optima
