@@ -122,5 +122,6 @@ def test_a_search_that_breaks_off_is_no_success(m):
     sol = m.solve(certify=False)
     assert sol.objective < abs(slopes).max() - 1e-3
     assert sol.status == "not_proven" and not sol.feasible and "'gain' broke off" in sol.message
-    verdict = m.check({"x": sol.objective + 1e-3}, certify=False)
+    # Above the true maximum, no search can come upon a violation, wherever it breaks off.
+    verdict = m.check({"x": abs(slopes).max() + 1e-3}, certify=False)
     assert not verdict and "Not known to be feasible" in repr(verdict)
