@@ -29,6 +29,8 @@ from sip_model.results.solution import Solution
 
 # What global solvers are usually run to, and PyROS's own tolerance.
 _GLOBAL_GAP = 1e-4
+# The solve that follows a refused gap gets the time that is left, but at least this share.
+_LEAST_SHARE = 0.01
 _STAGE_KEYWORDS = "first_stage_variables", "second_stage_variables", "decision_rule_order"
 
 
@@ -111,12 +113,15 @@ def _solve(
     model: Model, given: Mapping[str, Any], options: dict[str, Any]
 ) -> tuple[Solution, bool, str]:
     """The solution, whether it had a gap to close, and why not if PyROS's option asked for one."""
-    logfile, remark = given.get("logfile"), ""
+    logfile, remark, began = given.get("logfile"), "", time.monotonic()
     if asks_for_gap(given, options):
         try:
             return _logged_solve(model, options | {"gap": _GLOBAL_GAP}, logfile), True, ""
         except NoBoundError as error:
             remark = f" solve_master_globally gave no bound: {error}"
+        if (limit := options.get("time_limit")) is not None:
+            left = limit - (time.monotonic() - began)
+            options = options | {"time_limit": max(left, _LEAST_SHARE * limit)}
     options = options | global_solver_options(given, options)
     return _logged_solve(model, options, logfile), "gap" in options, remark
 

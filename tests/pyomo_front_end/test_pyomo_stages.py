@@ -64,3 +64,19 @@ def test_marks_survive_cloning_and_rules_are_in_the_parameters():
     assert results.sip_solution.rule("u").linear == pytest.approx([3], abs=1e-5)
     assert m.dual[m.room] == pytest.approx(-1) and m.balance not in m.dual
     assert not to_model(m).check({"size": 12, "u": 6}).feasible
+
+
+def test_a_refused_gap_counts_towards_the_time_limit(monkeypatch):
+    m, arguments = tracking()
+    m.level.setub(None)
+    limits, solve = [], sm.Model.solve
+
+    def watched(model, **options):
+        limits.append(options["time_limit"])
+        return solve(model, **options)
+
+    monkeypatch.setattr(sm.Model, "solve", watched)
+    results = pyo.SolverFactory("sip").solve(
+        m, *arguments, objective_focus="worst_case", solve_master_globally=True, time_limit=60
+    )
+    assert "gave no bound" in results.solver.message and limits[1] < limits[0] == 60
