@@ -39,8 +39,9 @@ _NOT_CONVEX, _FALLING = 1e-12, 1e-6
 _DEPENDENT = 1e-9
 # The line search accepts this share of the predicted fall (Armijo), and halves at most so often.
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 25
-# After so many iterations the penalty only rises, since one that may fall for ever allows cycles.
-_FREE_ITERATIONS = 10
+# A penalty that may always fall allows cycles. So after these first iterations it is lowered only
+# once in as many again, and only if it is this many times what is needed.
+_FREE_ITERATIONS, _EXCESSIVE = 10, 100
 # The share of a row or of the objective that rounding may change.
 _ROUNDING = 1e-13
 
@@ -249,9 +250,9 @@ class _SQP:
         progress, ascent = violations[-1] - direction.remaining, self.gradient @ direction.step
         needed = 2 * ascent / progress if direction.remaining and progress > 0 else 0.0
         kept = self.penalty / 2 if self.iterations <= _FREE_ITERATIONS else self.penalty
-        self.penalty = penalty = max(
-            kept, 2 * float(abs(self.multipliers) @ scales), needed, 1e-8 * scale
-        )
+        needed = max(2 * float(abs(self.multipliers) @ scales), needed, 1e-8 * scale)
+        is_stale = self.iterations % _FREE_ITERATIONS == 0 and kept > _EXCESSIVE * needed
+        self.penalty = penalty = needed if is_stale else max(kept, needed)
         ceiling = max(f + penalty * v for (f, _), v in zip(self.recent, violations, strict=True))
         ceiling += (self.accuracy if is_stationary else _ROUNDING) * scale
         slope = min(ascent - penalty * progress, 0.0)
