@@ -26,7 +26,7 @@ from sip_model.strategies.fallback import Fallback
 from sip_model.strategies.methods import Method, attempts
 from sip_model.strategies.verdict import verdict
 from sip_model.worst_case.natural_sizes import Axes
-from sip_model.worst_case.search import Search
+from sip_model.worst_case.search import Point, Search
 from transcriptions.expressions.clock import OutOfTime, until
 from transcriptions.problem import Problem
 
@@ -73,10 +73,12 @@ def solve(
         start, sizes = _sized(problem, start, budget)
         result = _solve_scaled(Scaling(problem, sizes), method, start, settings, budget)
         # A simulation has too few digits to be magnified twice.
-        for _ in range(1 if _simulated_objectives(problem).any() else _MOST_RESCALINGS):
+        for count in range(1 if _simulated_objectives(problem).any() else _MOST_RESCALINGS):
             better = None
             with suppress(OutOfTime), _in_time(budget):
-                better = _better_sizes(result, sizes, settings.tol)
+                # An optimum that is zero in two sizes would be so in any smaller ones too.
+                if not (count and _is_at_zero(result, sizes)):
+                    better = _better_sizes(result, sizes, settings.tol)
             if better is None:
                 break
             budget.say("Going on with the sizes that this point shows.")
@@ -188,15 +190,27 @@ def _better_sizes(result: Result, sizes: Sizes, tol: float) -> Sizes | None:
         weights = np.append(np.abs(step.duals), [m.weights.sum() for m in step.masses])
         binding = weights * sizes.units > tol * (weights * sizes.units).max(initial=0.0)
     # A row that is tight at zero too has no size of its own, and would have us chase rounding.
-    zeroed = np.where(np.abs(point.x) < _SMALL * sizes.size, 0.0, point.x)
-    if (zeroed != point.x).any():
-        binding &= Search(point.problem, 0).at(zeroed, point.seeds).excess != 0
+    if (zeroed := _zeroed(point, sizes)) is not None:
+        binding &= zeroed.excess != 0
     if result.status is Status.optimal:
         # At its optimum an objective has no slopes to go by, even if it is stated as a row.
         binding[len(point.rows) :] &= ~_simulated_objectives(point.problem)
     voters = np.append(result.status is not Status.optimal, binding)
     better = natural_sizes(point.problem, point.x, Revision(sizes, voters))
     return better if better.differs_from(sizes) else None
+
+
+def _zeroed(point: Point, sizes: Sizes) -> Point | None:
+    """With zero for each variable that is small for its size; None if that changes nothing."""
+    x = np.where(np.abs(point.x) < _SMALL * sizes.size, 0.0, point.x)
+    return Search(point.problem, 0).at(x, point.seeds) if (x != point.x).any() else None
+
+
+def _is_at_zero(result: Result, sizes: Sizes) -> bool:
+    point = result.best.point.tight
+    if result.status is not Status.optimal or (zeroed := _zeroed(point, sizes)) is None:
+        return False
+    return zeroed.tight.violation <= 0 and zeroed.tight.objective == 0 < point.objective
 
 
 def _simulated_objectives(problem: Problem) -> NDArray[np.bool_]:

@@ -186,3 +186,8 @@ def test_a_ladder_filter_from_the_default_start_of_one_henry(m):
     # The local optima are Chebyshev filters, whose polynomials of degree 1 and 3 have these values.
     optima = [approx((1 + (10**0.05 - 1) * value**2) ** -0.5, rel=1e-4) for value in (3, 99)]
     assert sol.success and sol.objective in optima
+
+
+def test_an_optimum_at_zero_is_not_chased_through_ever_smaller_sizes():
+    sol = sm.problems.load("degenerate_lower").solve()
+    assert sol.success and sol.objective == approx(0, abs=1e-12) and len(sol.history) <= 3
