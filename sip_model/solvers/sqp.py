@@ -21,7 +21,8 @@ from transcriptions.nlp.flat import Answer, Exit
 from transcriptions.numerics.qp import ROW_TOLERANCE, solve_qp
 
 _MOST_ITERATIONS = 100
-_MOST_RELAXED_STEPS = 12
+# Steps that can't meet the rows count only if they leave this share of the violation or more.
+_MOST_RELAXED_STEPS, _PROGRESS = 12, 0.9
 _MOST_ESCAPES = 3
 # A row this steep is broken by more than tol through rounding alone.
 _HUGE = 1e7
@@ -97,7 +98,7 @@ class _SQP:
         self.recent: list[tuple[float, Array]] = []
 
     def run(self, deadline: float) -> Exit:
-        relaxed_steps = escapes = 0
+        relaxed_steps, escapes, least_remaining = 0, 0, np.inf
         while self.iterations < _MOST_ITERATIONS:
             self.iterations += 1
             self._linearize()
@@ -105,7 +106,9 @@ class _SQP:
             direction = self._direction(hessian)
             was_binding = self.multipliers != 0
             self.multipliers, self.at_bounds = direction.multipliers, direction.at_bounds
-            if (relaxed_steps := relaxed_steps + (direction.remaining > 0)) > _MOST_RELAXED_STEPS:
+            relaxed_steps += direction.remaining > _PROGRESS * least_remaining
+            least_remaining = min(least_remaining, direction.remaining or np.inf)
+            if relaxed_steps > _MOST_RELAXED_STEPS:
                 raise _GiveUpError("the linearized rows stay infeasible")
             scale = max(abs(self.objective), min(1.0, self.steepness), _LEAST_SCALE)
             is_stationary = direction.promise <= self.accuracy * scale and not direction.remaining
