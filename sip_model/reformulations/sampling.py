@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sip_model.worst_case.natural_sizes import (
+    ORDINARY,
     Axes,
     reach,
     relative_change,
@@ -17,6 +18,10 @@ from transcriptions.problem import Domain, ForAll, Problem
 _NODES, _MOST_NODES = 17, 4_000
 # On an infinite side, nodes beyond this would let high powers of the index decide everything.
 _NEAR = 3.0
+# A row is lopsided if its highest value is this many times nearer to zero than its lowest.
+_LOPSIDED = 4.0
+# In more dimensions, a search costs too much for what it tells about sizes.
+_MOST_SEARCHED_DIMENSIONS = 3
 
 
 class Sample:
@@ -40,7 +45,7 @@ class Sample:
                 distances = distances.max(axis=1, initial=0.0)
                 is_near = distances <= _NEAR + 2 * distances.min(initial=np.inf)
                 nodes[domain] = own.origin + own.size * points[is_near]
-        self._nodes = nodes
+        self._search, self._nodes = search, nodes
         self._lengths = {f.domain: own.size for f, own in zip(problem.families, axes, strict=True)}
         self.cost = sum(f.cost * len(nodes[f.domain]) for f in problem.families) + 10 * len(x)
 
@@ -61,6 +66,9 @@ class Sample:
         for row, family in enumerate(families, 1 + len(finite.origins)):
             values, gradients = family.linearize(x, self._p, self._nodes[family.domain])
             heights[row] = magnitude(values).max(initial=0.0)
+            if _is_lopsided(values):
+                # Slack, however huge, says nothing about how far x has to move.
+                heights[row] = max(abs(self._top(family, x, values)), 1.0)
             slopes[row, family.support] = magnitude(gradients).max(axis=0, initial=0.0)
         return heights, slopes
 
@@ -94,7 +102,18 @@ class Sample:
 
     def worst_objective(self, x: Array) -> float:
         """The magnitude of a worst-case objective."""
-        return abs(x[-1] + self._excess(x)[self.problem.bounds_objective].max())
+        problem, excess = self.problem, self._excess(x)
+        for row, family in enumerate(problem.families, len(problem.finite.origins)):
+            if family.origin.bounds_objective and excess[row] < -ORDINARY:
+                excess[row] = self._top(family, x, excess[[row]])
+        return abs(x[-1] + excess[problem.bounds_objective].max())
+
+    def _top(self, family: ForAll, x: Array, values: Array) -> float:
+        """`values` are those at the nodes, which may all miss a steep peak."""
+        top = float(values.max())
+        if family.closed_form is None or family.domain.dim > _MOST_SEARCHED_DIMENSIONS:
+            return top
+        return found if top < (found := self._search.top(family, x)) < np.inf else top
 
     def _excess(self, x: Array) -> Array:
         problem, p = self.problem, self._p
@@ -111,6 +130,11 @@ class Sample:
         for domain, nodes in self._nodes.items():
             parts += list(domain.row_values(x, p, nodes)[0].T) if domain.moves else []
         return parts
+
+
+def _is_lopsided(values: Array) -> bool:
+    slack = -values.min(initial=0.0)
+    return bool(slack > ORDINARY and _LOPSIDED * abs(values.max()) < slack)
 
 
 def _node_count(family: ForAll) -> int:

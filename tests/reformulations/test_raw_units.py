@@ -191,3 +191,20 @@ def test_a_ladder_filter_from_the_default_start_of_one_henry(m):
 def test_an_optimum_at_zero_is_not_chased_through_ever_smaller_sizes():
     sol = sm.problems.load("degenerate_lower").solve()
     assert sol.success and sol.objective == approx(0, abs=1e-12) and len(sol.history) <= 3
+
+
+@pytest.mark.parametrize("is_objective", [False, True])
+@pytest.mark.parametrize(
+    "dip",
+    [lambda f: (f - 7e8) ** 2, lambda f: ca.cosh((f - 7e8) / 2e7) - 1],
+    ids=["square", "cosh"],
+)
+def test_a_huge_slack_does_not_set_the_size_of_a_variable(m, dip, is_objective):
+    x, f = m.variable("x"), m.index("f", sm.Interval(0, 2e9))
+    if is_objective:
+        m.minimize_worst_case((x - 1) ** 2 + 3 - dip(f))
+    else:
+        m.minimize(x)
+        m.subject_to(x >= 3 - dip(f))
+    sol = m.solve()
+    assert sol.status == "optimal" and sol.objective == approx(3, abs=2e-6)

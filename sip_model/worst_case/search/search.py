@@ -58,6 +58,10 @@ class Search:
         objective, rows = problem.finite.values(x, problem.parameter_values)
         return Point(problem, x, objective, rows, tuple(peaks), thorough)
 
+    def top(self, family: ForAll, x: Array) -> float:
+        """One family's highest value, by a quick search that looks for no poles."""
+        return self._peaks(family, x, np.zeros((0, family.domain.dim)), thorough=False).top
+
     def _at_best_seed(self, family: ForAll, x: Array, seeds: Array) -> Peaks:
         """What can be said of a family when there is no time to search it."""
         domain = family.domain
