@@ -71,7 +71,8 @@ def _off_plateau(
                     is_far = length > _NEAR or not _has_steps(problem, entry)
                     is_held = forces[entry] > _FORCELESS and is_far
                     return Lead(found, "" if is_held else problem.entry_name(entry))
-                if found.violation <= tol and found.objective <= point.objective + _GAIN * scale:
+                # It need not be feasible, since other variables may have to follow.
+                if found.is_defined:
                     return Lead(found)
                 break
     return None

@@ -26,6 +26,8 @@ _PASSES = 3
 _MOST_PROBING = 2e6
 # Distances from a bound. If one of the first two helps, the start is on no plateau.
 _INSETS = 10.0 ** np.array([-2, 2, *(sign * k for k in range(3, 16) for sign in (-1, 1))])
+# A step helps if it leaves at most this share of the violation.
+_HELPS = 0.9
 # A value this small at the start is more likely rounding than a size. An answer can overrule that.
 _ROUNDING = 1e-13
 # A steep objective is brought down only to this, since it may be far flatter at the solution.
@@ -139,7 +141,7 @@ def natural_start(problem: Problem) -> Array:
         trials[:, entry] = bound + (x[entry] - bound) * _INSETS
         level = sample.violation(x)
         for count, trial in enumerate(np.clip(trials, problem.lower, problem.upper)):
-            if not level > 0 or sample.violation(trial) < 0.9 * level:
+            if not level > 0 or sample.violation(trial) < _HELPS * level:
                 x = trial if level > 0 and count >= 2 else x
                 break
     return x if len(entries) == 1 or sample.is_feasible(x) else _together(sample, entries, x)
@@ -152,8 +154,11 @@ def _together(sample: Sample, entries: NDArray[np.intp], otherwise: Array) -> Ar
     for count, inset in enumerate(_INSETS):
         trial = x.copy()
         trial[entries] = bounds + (x[entries] - bounds) * inset
-        if sample.is_feasible(trial := np.clip(trial, problem.lower, problem.upper)):
-            return trial if count >= 2 else otherwise
+        trial = np.clip(trial, problem.lower, problem.upper)
+        if count < 2 and sample.violation(trial) < _HELPS * sample.violation(x):
+            break
+        if count >= 2 and sample.is_feasible(trial):
+            return trial
     return otherwise
 
 
@@ -211,15 +216,24 @@ def _suggested(
     terms = np.maximum(heights, (slopes * np.abs(x)).max(axis=1))
     terms = terms if revision is None else terms * revision.voters
     steps = (terms[:, None] / slopes)[1:]
-    size = _nearest_to_one(np.vstack([steps, np.where(is_telling, np.abs(x), np.nan)]))
+    of_start = np.where(is_telling, np.abs(x), np.nan)
+    size = _nearest_to_one(np.vstack([steps, of_start]))
+    if (is_tiny := is_telling & (size < 1 / ORDINARY)).any():
+        # A row with no constant term only echoes the start, so the objective gets a say.
+        has_constant = sample.magnitudes(0 * x)[0][1:] > 0
+        is_tiny &= ~(slopes[1:][has_constant] > 0).any(axis=0)
+        size[is_tiny] = _nearest_to_one(np.vstack([size, terms[0] / slopes[0]]))[is_tiny]
     # A slope says little about a curved row that happens to be flat, so try real steps there.
     is_curved = np.full(len(x), not problem.finite.is_linear)
     for family in problem.families:
         is_curved[family.support] |= not family.is_linear
         is_curved |= family.domain.moves
-    doubtful = np.flatnonzero(wanted & is_curved & ~is_telling & ~is_ordinary(size))
+    # A start that no row confirms may be a mere 1e-9 to keep off zero.
+    is_confirmed = is_telling & ((steps > 0) & (steps < np.inf)).any(axis=0)
+    doubtful = np.flatnonzero(wanted & is_curved & ~is_confirmed & ~is_ordinary(size))
     if (revision is None or revision.voters[0]) and 0 < len(doubtful) * sample.cost < _MOST_PROBING:
-        size[doubtful] = sample.felt(x, doubtful, terms)
+        felt = sample.felt(x, doubtful, terms)
+        size[doubtful] = _nearest_to_one(np.vstack([felt, of_start[doubtful]]))
     return size
 
 

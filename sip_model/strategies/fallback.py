@@ -20,6 +20,8 @@ from sip_model.worst_case.search import Point
 _SECOND_OPINION_ROUNDS = 12
 _MOST_LEADS = 4
 _OPEN = (Status.failed, Status.feasible)
+# A lower point within this many tol casts doubt, unless a solve from there ends at an optimum.
+_NEARLY_FEASIBLE = 100
 
 
 class Fallback:
@@ -114,7 +116,10 @@ class Fallback:
                 return other, ending
             if not (other.is_checked and self._is_better(other.best, run.best)):
                 is_refuted = self._is_better(Candidate(lead.point), run.best)
-                return run, unsure if lead.blind or is_refuted else endings.OPTIMAL
+                is_lower = lead.point.objective < run.best.point.tight.objective
+                is_near = lead.point.violation <= _NEARLY_FEASIBLE * self._tol
+                is_open = is_lower and is_near and ending.status is not Status.optimal
+                return run, unsure if lead.blind or is_refuted or is_open else endings.OPTIMAL
             if ending.status is not Status.optimal:
                 return other, ending
             run = other

@@ -208,3 +208,23 @@ def test_a_huge_slack_does_not_set_the_size_of_a_variable(m, dip, is_objective):
         m.subject_to(x >= 3 - dip(f))
     sol = m.solve()
     assert sol.status == "optimal" and sol.objective == approx(3, abs=2e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "kkt", "entropy"])
+@pytest.mark.parametrize("init", [1e-12, [1e-12, 1e-12, 1], [1, 1, 1e-4]])
+def test_a_tiny_start_is_not_taken_for_a_size(m, method, init):
+    x, t = m.variable("x", 3, lb=0, init=init), m.index("t", sm.Interval(0, 1))
+    m.minimize(100 + ca.sumsqr(x - np.array([3, 1, 0.2])))
+    m.subject_to([ca.expm1(t * x[0]) <= ca.expm1(x[1]), x[1] <= x[2]])
+    sol = m.solve(method)
+    assert sol.status == "optimal" and sol.value(x) == approx([1.4] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize("init", [1e-6, 1e-12])
+def test_a_tiny_start_of_a_variable_that_acts_through_a_set(m, init):
+    x = m.variable("x", 2, lb=0, init=init)
+    y = m.index("y", sm.Region(1, lambda y: y**2 <= (x[0] + 1) ** 2, lb=-10, ub=10))
+    m.minimize(ca.sumsqr(x - np.array([3, 2])))
+    m.subject_to(y + x[1] <= 3)
+    sol = m.solve()
+    assert sol.status == "optimal" and sol.value(x) == approx([1.5, 0.5], abs=1e-4)
