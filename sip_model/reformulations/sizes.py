@@ -103,6 +103,10 @@ def natural_sizes(problem: Problem, x: Array, revision: Revision | None = None) 
     if not variation[0] >= 1 / ORDINARY:
         # Any one point may be stationary.
         variation = np.fmax(variation, sample.magnitudes(sample.nudged(x, size))[1] @ size)
+    if revision is not None and revision.earlier.scales_x and not problem.has_epigraph:
+        # Variables whose sizes are far too large would hide a small objective for good.
+        own = max(heights[0], slopes[0] @ np.abs(x - origin))
+        variation[0] = min(variation[0], own) if own > 0 else variation[0]
     objective = power_of_two(variation[:1])[0]
     objective = objective if objective < 1 / ORDINARY else max(objective / _STEEP**2, 1.0)
     least = _LEAST_UNIT * np.concatenate([[1.0], size, *(a.size for a in axes)]).min() ** 3

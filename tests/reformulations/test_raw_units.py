@@ -228,3 +228,12 @@ def test_a_tiny_start_of_a_variable_that_acts_through_a_set(m, init):
     m.subject_to(y + x[1] <= 3)
     sol = m.solve()
     assert sol.status == "optimal" and sol.value(x) == approx([1.5, 0.5], abs=1e-4)
+
+
+def test_a_tiny_objective_is_not_hidden_by_a_default_start_that_is_far_out(m):
+    x, t = m.variable("x", 2, lb=0), m.index("t", sm.Interval(0, 1))
+    z = x / np.array([1e-8, 1.0])
+    m.minimize(1e-9 * ca.sumsqr(z - np.array([3, 1])))
+    m.subject_to(t * z[0] <= z[1])
+    sol = m.solve("exchange")
+    assert sol.status == "optimal" and sol.objective == approx(2e-9, rel=1e-5, abs=0)
