@@ -18,6 +18,7 @@ from sip_model.worst_case.natural_sizes import (
     shifted_origin,
 )
 from transcriptions.expressions.batch import Array
+from transcriptions.expressions.operations import is_affine
 from transcriptions.problem import Domain, ForAll, Problem
 
 # A variable may show its effect only once others have left zero, as b does in a·exp(b·t).
@@ -103,8 +104,8 @@ def natural_sizes(problem: Problem, x: Array, revision: Revision | None = None) 
     if not variation[0] >= 1 / ORDINARY:
         # Any one point may be stationary.
         variation = np.fmax(variation, sample.magnitudes(sample.nudged(x, size))[1] @ size)
-    if revision is not None and revision.earlier.scales_x and not problem.has_epigraph:
-        # Variables whose sizes are far too large would hide a small objective for good.
+    if revision is not None and revision.earlier.scales_x and _is_curved_objective(problem):
+        # A curved objective is far steeper over sizes that are too large than it is here.
         own = max(heights[0], slopes[0] @ np.abs(x - origin))
         variation[0] = min(variation[0], own) if own > 0 else variation[0]
     objective = power_of_two(variation[:1])[0]
@@ -122,6 +123,10 @@ def natural_sizes(problem: Problem, x: Array, revision: Revision | None = None) 
         )
         units[problem.bounds_objective] = objective
     return Sizes(origin, size, float(objective), units, axes)
+
+
+def _is_curved_objective(problem: Problem) -> bool:
+    return not problem.has_epigraph and not is_affine(problem.finite.objective, problem.x)
 
 
 def natural_start(problem: Problem) -> Array:

@@ -188,9 +188,10 @@ def test_a_ladder_filter_from_the_default_start_of_one_henry(m):
     assert sol.success and sol.objective in optima
 
 
-def test_an_optimum_at_zero_is_not_chased_through_ever_smaller_sizes():
-    sol = sm.problems.load("degenerate_lower").solve()
-    assert sol.success and sol.objective == approx(0, abs=1e-12) and len(sol.history) <= 3
+def test_an_optimum_at_zero_is_not_chased_through_ever_smaller_sizes(capsys):
+    sol = sm.problems.load("degenerate_lower").solve(verbose=True)
+    assert sol.success and sol.objective == approx(0, abs=1e-12)
+    assert capsys.readouterr().out.count("Going on with the sizes") <= 1
 
 
 @pytest.mark.parametrize("is_objective", [False, True])
