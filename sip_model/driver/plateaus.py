@@ -65,16 +65,16 @@ def _off_plateau(
                 break
             if change < -_GAIN * scale:
                 found, moved = search.at(trial, point.seeds).tight, direction[jumping] != 0
-                if moved.any() and found.is_defined:
+                if not found.is_defined:
+                    break
+                if moved.any():
                     entry = jumping[moved.argmax()]
                     # Where slopes hold a variable in place, a far jump takes nothing from them.
                     is_far = length > _NEAR or not _has_steps(problem, entry)
                     is_held = forces[entry] > _FORCELESS and is_far
                     return Lead(found, "" if is_held else problem.entry_name(entry))
                 # It need not be feasible, since other variables may have to follow.
-                if found.is_defined:
-                    return Lead(found)
-                break
+                return Lead(found)
     return None
 
 

@@ -190,7 +190,7 @@ class Tape:
         """Ranges, written over `limits`, and models in e = (u − center)/radius.
 
         `given` holds the models of the graph's given nodes, in the order in which they were made.
-        If `is_rough`, ranges may be a little wider, at about half the cost.
+        If `is_rough`, ranges may be a little wider, and take less work.
         """
         count = limits.shape[2]
         terms = np.empty((self.size, basis.size, count))

@@ -186,7 +186,7 @@ def _harm(family: ForAll, hazards: Hazards, x: Array, p: Array, zero: _Zero) -> 
             continue
         ladder, levels = ladder[is_kept], levels[is_kept][:, hazards.make_poles]
         values = family.evaluate(x, p, ladder)
-        if (is_undefined := np.isnan(values) & _is_interior(domain, x, p, ladder)).any():
+        if (is_undefined := np.isnan(values) & is_interior(domain, x, p, ladder)).any():
             return Singularity(ladder[is_undefined.argmax()], is_pole=False)
         is_closing_in = (levels[-1] < 0.5 * levels[-4:][0]).any()
         if (values == np.inf).any() or (is_closing_in and _keeps_rising(values[-4:])):
@@ -197,7 +197,7 @@ def _harm(family: ForAll, hazards: Hazards, x: Array, p: Array, zero: _Zero) -> 
     return Singularity(point, value == np.inf) if is_exact and not value < np.inf else None
 
 
-def _is_interior(domain: Domain, x: Array, p: Array, points: Array) -> NDArray[np.bool_]:
+def is_interior(domain: Domain, x: Array, p: Array, points: Array) -> NDArray[np.bool_]:
     if not domain.inequality_count:
         return np.ones(len(points), dtype=bool)
     rows = domain.row_values(x, p, points)[0][:, : domain.inequality_count]

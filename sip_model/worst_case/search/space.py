@@ -9,6 +9,7 @@ import numpy as np
 from sip_model.worst_case.search.ascent import DENSE_DIMENSIONS, Ascent
 from sip_model.worst_case.search.axes import axis_samples
 from sip_model.worst_case.search.cloud import scatter
+from sip_model.worst_case.search.poles import is_interior
 from sip_model.worst_case.search.starts import (
     Positions,
     cloud_cells,
@@ -31,8 +32,6 @@ _THOROUGH_FACTOR = 6
 _CELL_COUNTS = (256, 1024)
 # Sweeps along the axes cost too much beyond this, even for a thorough search.
 _MOST_SWEPT_AXES = 200
-# A point this near to a curved boundary may be outside but for rounding.
-_BOUNDARY = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +99,7 @@ def _undefined(domain: Domain, x: Array, p: Array, points: Array, values: Array)
     suspects = points[~(values < np.inf)]
     if not domain.inequality_count or len(suspects) in (0, len(points)):
         return suspects
-    rows = domain.row_values(x, p, suspects)[0][:, : domain.inequality_count]
-    return suspects[(rows.max(axis=1) < -_BOUNDARY) | (values[~(values < np.inf)] == np.inf)]
+    return suspects[is_interior(domain, x, p, suspects) | (values[~(values < np.inf)] == np.inf)]
 
 
 def _starts(family: ForAll, samples: Samples, values: Array, thorough: bool) -> Positions:
